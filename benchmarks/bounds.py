@@ -6,7 +6,6 @@ python benchmarks/bounds.py speed     # time an iteration at n = 100,000
 
 import argparse
 import contextlib
-import functools
 import importlib
 import itertools
 import sys
@@ -27,10 +26,7 @@ from cutest_runner import Outcome
 from jax.flatten_util import ravel_pytree
 
 import vmjax
-from vmjax._core.problem import Box, Point
-from vmjax._core.status import RUNNING
-from vmjax._solvers.minimize import assemble
-from vmjax._solvers.state import lowest
+from vmjax._core.problem import Box
 
 QUADRATIC = ["BQP1VAR", "BQPGABIM", "BQPGASIM", "CVXBQP1"]
 QUADRATIC += [f"NCVXBQP{k}" for k in "123"] + [f"TORSION{k}" for k in "123456ABCDEF"]
@@ -55,12 +51,6 @@ def problems():
     return list(map(Problem, (*general.bounded_minimisation_problems, *quadratic)))
 
 
-def projected_gradient(problem, x, g):
-    """SciPy's measure. It is never larger than the one that vmjax stops on."""
-    lower, upper = problem.box
-    return float(np.max(np.abs(np.clip(g, x - upper, x - lower))))
-
-
 def run_scipy(problem, seed=0):
     """L-BFGS-B, stopped at the first point that passes and on nothing else."""
     seen = {"nfev": 0, "f": np.inf, "gradient": np.inf}
@@ -68,7 +58,7 @@ def run_scipy(problem, seed=0):
     def evaluate(x):
         f, g = problem.value_and_grad(x)
         f, g = float(f), np.asarray(g)
-        gradient = projected_gradient(problem, x, g)
+        gradient = cutest_runner.gradient_norm(x, g, problem.box)
         solved = gradient <= GTOL and f <= seen["f"] + 1e-6 * abs(f)
         seen["nfev"] += 1
         if solved or f < seen["f"]:
@@ -91,39 +81,6 @@ def run_scipy(problem, seed=0):
     return Outcome(seen["gradient"] <= GTOL, **seen)
 
 
-@functools.partial(jax.jit, donate_argnums=1)
-def _advance(loop, run, x, f, g):
-    run = loop.advance(run, Point(x, f, g))
-    return run, loop.trial_point(run)
-
-
-@jax.jit
-def _start(loop, x):
-    run = loop.start(loop.init(Point(x, jnp.zeros((), x.dtype), x)), x)
-    return run, loop.trial_point(run)
-
-
-def run_vmjax(problem, method=None, seed=0):
-    """The library's loop, stepped and padded as in `cutest_runner`."""
-    n = problem.n
-    size = next((size for size in cutest_runner.SIZES if size >= n), n)
-    x, lower, upper = (
-        np.pad(np.asarray(v), (0, size - n))
-        for v in (problem.start(seed), *problem.box)
-    )
-    options = {"method": method, "gtol": GTOL, "maxfev": MAXFEV}
-    loop, _ = assemble(jnp.sum, x, (), bounds=vmjax.Bounds(lower, upper), **options)
-    loop, g = jax.device_put(loop), np.zeros(size)
-    run, x = _start(loop, x)
-    while np.asarray(run.status) == RUNNING:
-        f, g[:n] = problem.value_and_grad(np.asarray(x)[:n])
-        run, x = _advance(loop, run, x, f, g)
-    status = int(run.status)
-    x, f, g = jax.device_get(jax.jit(lowest)(run.state, status == 0))[:3]
-    gradient = projected_gradient(problem, x[:n], g[:n])
-    return Outcome(gradient <= GTOL, int(run.nfev), float(f), gradient, status)
-
-
 def cutest(methods, seed):
     everything = problems()
     groups = {
@@ -134,7 +91,9 @@ def cutest(methods, seed):
     outcomes = {"SciPy L-BFGS-B": [run_scipy(p, seed) for p in everything]}
     for method in methods:
         chosen = None if method == "default" else method
-        outcomes[method] = [run_vmjax(p, chosen, seed) for p in everything]
+        outcomes[method] = [
+            cutest_runner.run(p, chosen, seed=seed, box=p.box) for p in everything
+        ]
     report(groups, outcomes)
 
 

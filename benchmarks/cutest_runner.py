@@ -16,12 +16,13 @@ from common import geometric_mean
 from cutest_problems import GTOL, MAXFEV
 
 from vmjax._core.layout import Layout
-from vmjax._core.problem import Point, Problem
+from vmjax._core.problem import Box, Point, Problem
 from vmjax._core.status import RUNNING
 from vmjax._core.stopping import Limits
 from vmjax._methods.names import choose, default
 from vmjax._solvers.loop import Loop
 from vmjax._solvers.state import lowest
+from vmjax._steps.bounded import bounded
 from vmjax._steps.names import choose_search
 
 SIZES = (50, 200, 1200, 3100, 5700, 11000)
@@ -31,7 +32,7 @@ class Outcome(NamedTuple):
     solved: bool
     nfev: int
     f: float
-    gradient: float  # max|g|
+    gradient: float  # see gradient_norm
     status: int | None = None
     x: np.ndarray | None = None
 
@@ -44,30 +45,44 @@ def _advance(loop, run, x, f, g):
 
 @jax.jit
 def _start(loop, x):
-    return loop.start(loop.init(Point(x, jnp.zeros((), x.dtype), x)), x)
+    run = loop.start(loop.init(Point(x, jnp.zeros((), x.dtype), x)), x)
+    return run, loop.trial_point(run)
 
 
 _lowest = jax.jit(lowest)
 
 
-def run(problem, method=None, search=None, *, seed=0, pad=True, x0=None, **limits):
+def gradient_norm(x, g, box=None):
+    """max|g|; in a box, SciPy's projected form, never above what vmjax stops on."""
+    if box is not None:
+        g = np.clip(g, x - box.upper, x - box.lower)
+    return float(np.max(np.abs(g)))
+
+
+def run(
+    problem, method=None, search=None, *, seed=0, pad=True, x0=None, box=None, **limits
+):
     """Solve one problem with a method that needs only values and gradients."""
     n, x0 = problem.n, np.asarray(problem.start(seed) if x0 is None else x0)
     if method is None:
-        method = default(Layout.of(x0))
+        method = default(Layout.of(x0), box is not None)
     size = next((size for size in SIZES if size >= n), n) if pad else n
     x, g = np.pad(x0, (0, size - n)), np.zeros(size, x0.dtype)
     method, layout = choose(method, Layout.of(x))
     search, method = choose_search(search, method)
+    padded = None
+    if box is not None:
+        padded = Box(*(np.pad(side, (0, size - n)) for side in box))
+        search = bounded(search, method)
     limits = Limits.of(x.dtype, **{"gtol": GTOL, "maxfev": MAXFEV, **limits})
-    loop = jax.device_put(Loop(Problem(layout.eps), method, search, limits))
-    state = _start(loop, x)
+    loop = jax.device_put(Loop(Problem(layout.eps, box=padded), method, search, limits))
+    state, x = _start(loop, x)
     while np.asarray(state.status) == RUNNING:
         f, g[:n] = problem.value_and_grad(np.asarray(x)[:n])
         state, x = _advance(loop, state, x, f, g)
     status = int(state.status)
     point = jax.device_get(_lowest(state.state, status == 0))
-    gradient = float(np.max(np.abs(point.g)))
+    gradient = gradient_norm(point.x, point.g, padded)
     return Outcome(
         gradient <= GTOL, int(state.nfev), float(point.f), gradient, status, point.x[:n]
     )
