@@ -67,6 +67,11 @@ class Pair:
     previous: Point | None = None
     problem: Problem | None = None
 
+    @property
+    def first(self) -> Array | Vector:
+        """H after a reset, for a method that can take a diagonal."""
+        return self.scale if self.diagonal is None else self.diagonal
+
 
 @dataclasses.dataclass(frozen=True)
 class Model:
@@ -76,8 +81,16 @@ class Model:
         times: v -> Bv.
         matrix: B, if the method holds it.
         precondition: v -> an approximation to inv(B) v, for conjugate gradients.
-        units: D, if the region is |Dd| <= radius and not a ball. It needs `solve`.
+        units: D, if the region is |Dd| <= radius and not a ball. It excludes
+            `matrix` and `precondition`.
         solve: radius -> the step, if the method solves the subproblem itself.
+        max_products: The most products for conjugate gradients, if not their own.
+        definite: The updates keep B positive definite, so that it learns nothing
+            where f is concave.
+        compact: B is definite and `step` gave exactly -inv(B) g, but `times` loses
+            the flat directions of B to rounding.
+        iterative: The direction from `step` costs an iterative solve, which the
+            compiler drops if nothing reads it.
     """
 
     times: Callable[[Vector], Vector]
@@ -85,6 +98,10 @@ class Model:
     precondition: Callable[[Vector], Vector] | None = None
     units: Vector | None = None
     solve: Callable[[Array], Vector] | None = None
+    max_products: int | None = None
+    definite: bool = False
+    compact: bool = False
+    iterative: bool = False
 
 
 class Method(abc.ABC):
@@ -145,6 +162,10 @@ class Method(abc.ABC):
     def hessian_products(self, state: Any) -> Array:
         """How many exact Hessian products the state has cost, over all resets."""
         return jnp.zeros((), jnp.int32)
+
+    def with_products(self, state: Any, total: Array) -> Any:
+        """The state with that count, if `Model.times` is an exact Hessian product."""
+        return state
 
     def inverse_times(self, state: Any, point: Point, v: Vector) -> Vector:
         """Hv."""

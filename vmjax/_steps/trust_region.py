@@ -10,19 +10,12 @@ from vmjax._core import subproblem
 from vmjax._core.krylov import Step, forcing, length
 from vmjax._core.settings import check_between, check_choice, check_integer, settings
 from vmjax._core.vectors import Vector, dot, max_abs, size
-from vmjax._methods.broyden.family import Family
-from vmjax._methods.compact.lbfgs import LBFGS
-from vmjax._methods.direct import LimitedBroyden
-from vmjax._methods.newton import NewtonCG
 from vmjax._methods.protocol import Method, Model, Pair
-from vmjax._methods.structured.base import Structured
 from vmjax._steps.line_search import model_minimum, retreat
 from vmjax._steps.protocol import Plan, StepControl, Trial, Verdict
 
 # Past this n the default is not the exact step, whose factorizations cost O(n^3).
 LARGEST_EXACT = 500
-
-Stop = tuple[Array, int | None]  # For conjugate gradients: a residual, and a budget.
 
 
 class TrustRegionState(NamedTuple):
@@ -44,8 +37,8 @@ class TrustRegion(StepControl):
     Args:
         subproblem: "dogleg", "cg" (Steihaug's conjugate gradients) or "exact" (Moré
             and Sorensen, for methods that hold a matrix). None takes the method's
-            own solver if it has one, else "exact" for a matrix with n <= 500, else
-            "cg".
+            own solver if it has one, "dogleg" for limited-memory BFGS and DFP,
+            "exact" for a matrix with n <= 500, and otherwise "cg".
         radius: The first radius. None takes it from the size of x0.
         max_step: The largest radius.
         c1: The share of the predicted decrease that a step must achieve.
@@ -82,8 +75,6 @@ class TrustRegion(StepControl):
         check_integer("max_trials", self.max_trials, 1)
 
     def adapt(self, method: Method) -> Method:
-        if isinstance(method, LBFGS):
-            return LimitedBroyden("bfgs", method.memory, method.scaling, method.initial)
         return method.for_search(trust_region=True)
 
     def init(self, dtype: Any) -> TrustRegionState:
@@ -98,22 +89,18 @@ class TrustRegion(StepControl):
         model, g_size = method.model(metric, pair), max_abs(pair.g)
         # A solve that goes on from a state may have a new objective and a dead radius.
         fresh = pair.reset | (pair.moved & (pair.t == 0))
-        first = self._first_radius(method, model, pair, newton)
+        first = self._first_radius(model, pair, newton)
         radius = jnp.where(fresh, first, state.radius)
         if self.max_step is not None:
             radius = jnp.minimum(radius, self.max_step)
         first_g = jnp.where(fresh, g_size, state.first_g)
-        stop = forcing(g_size, first_g), _most_products(method, size(pair.g))
-        compact = isinstance(method, LimitedBroyden) and method.needs_curvature
-        if compact and self.subproblem in (None, "dogleg"):
-            step = subproblem.definite_dogleg(model.times, pair.g, newton, radius)
-        else:
-            step = self._solve(model, pair.g, newton, radius, stop)
-        if isinstance(method, NewtonCG):
-            # Only the dogleg reads the Newton step; otherwise it is never computed.
-            spent = metric if self.subproblem == "dogleg" else before
-            metric = metric._replace(products=spent.products + step.products)
-        if isinstance(method, Family | LimitedBroyden) and method.needs_curvature:
+        step = self._solve(model, pair.g, newton, radius, forcing(g_size, first_g))
+        # Only the dogleg reads the Newton step; otherwise its products are never made.
+        spent = method.hessian_products(
+            metric if self.subproblem == "dogleg" else before
+        )
+        metric = method.with_products(metric, spent + step.products)
+        if model.definite:
             # Where f is concave a definite model learns nothing, so steps must grow.
             concave = pair.moved & ~pair.usable & ~fresh
             room = jnp.minimum(radius, 4 * state.length) / length(step.d)
@@ -129,33 +116,35 @@ class TrustRegion(StepControl):
         )
         return state, metric, Plan(step.d, jnp.ones_like(radius), dot(pair.g, step.d))
 
-    def _first_radius(
-        self, method: Method, model: Model, pair: Pair, newton: Vector
-    ) -> Array:
+    def _first_radius(self, model: Model, pair: Pair, newton: Vector) -> Array:
         """The length of the usual first step. With units D, |Dx| unless x = 0."""
         if self.radius is not None:
             return jnp.full_like(pair.scale, self.radius)
         if model.units is None:
-            first = pair.scale if pair.diagonal is None else pair.diagonal
-            return length(pair.g * first)
+            return length(pair.g * pair.first)
         radius = length(pair.g / model.units)
-        # Reading a structured method's Newton step would cost a solve at every step.
-        better = [] if isinstance(method, Structured) else [newton]
+        better = [] if model.iterative else [newton]
         for v in better + ([] if pair.point is None else [pair.point.x]):
             span = length(model.units * v)
             radius = jnp.where((span > 0) & jnp.isfinite(span), span, radius)
         return radius
 
     def _solve(
-        self, model: Model, g: Vector, newton: Vector, radius: Array, stop: Stop
+        self, model: Model, g: Vector, newton: Vector, radius: Array, rtol: Array
     ) -> Step:
         kind = self.subproblem
         if kind is None and model.solve is not None:
             return subproblem.valued(model.times, g, model.solve(radius))
         if model.units is not None:
-            units = model.units
-            step = self._solve(_in_ball(model), g / units, newton * units, radius, stop)
+            units = model.units  # In the variables Dd the region is a ball.
+            ball = Model(
+                lambda v: model.times(v / units) / units,
+                max_products=model.max_products,
+            )
+            step = self._solve(ball, g / units, newton * units, radius, rtol)
             return step._replace(d=step.d / units)
+        if model.compact and kind in (None, "dogleg"):
+            return subproblem.definite_dogleg(model.times, g, newton, radius)
         if kind == "dogleg":
             return subproblem.dogleg(model.times, g, newton, radius)
         exact = kind == "exact" or (kind is None and size(g) <= LARGEST_EXACT)
@@ -166,9 +155,8 @@ class TrustRegion(StepControl):
                 'TrustRegion(subproblem="exact") needs a method that holds its Hessian '
                 'as a matrix, such as "sr1". Use "cg" or "dogleg", or leave it out.'
             )
-        rtol, most = stop
         return subproblem.steihaug(
-            model.times, g, radius, rtol, model.precondition, most
+            model.times, g, radius, rtol, model.precondition, model.max_products
         )
 
     def judge(
@@ -198,20 +186,3 @@ class TrustRegion(StepControl):
         creep = jnp.where(accept, creep, state.creep)
         state = state._replace(radius=radius, creep=creep, rejections=rejections)
         return state, Verdict(accept, failed, trial.t)
-
-
-def _most_products(method: Method, n: int) -> int | None:
-    if isinstance(method, Structured):
-        return method.most_products(n)
-    return method.max_products if isinstance(method, NewtonCG) else None
-
-
-def _in_ball(model: Model) -> Model:
-    """The model in the variables Dd, whose region is a ball."""
-    units, matrix, inverse = model.units, model.matrix, model.precondition
-    assert units is not None
-    return Model(
-        times=lambda v: model.times(v / units) / units,
-        matrix=None if matrix is None else matrix / jnp.outer(units, units),
-        precondition=inverse and (lambda v: inverse(v * units) * units),
-    )

@@ -69,7 +69,7 @@ class DirectForm(Family):
         return state, self.direction(pair.g, matmul(h, pair.g))
 
     def model(self, state: DirectState, pair: Pair) -> Model:
-        return Model(lambda v: matmul(state.hessian, v), state.hessian)
+        return Model(lambda v: matmul(state.hessian, v), state.hessian, definite=True)
 
     def inverse_times(self, state: DirectState, point: Point, v: Array) -> Array:
         return matmul(state.h, v)

@@ -195,4 +195,4 @@ class BothFactors(ProductForm):
     def model(self, state: ProductState, pair: Pair) -> Model:
         a = state.inverse
         assert a is not None
-        return Model(lambda v: matmul(matmul(a, v), a))
+        return Model(lambda v: matmul(matmul(a, v), a), definite=True)

@@ -29,6 +29,7 @@ from vmjax._core.layout import Layout
 from vmjax._core.settings import array_field, check_choice, check_integer, settings
 from vmjax._core.vectors import Stack, Vector, matmul, select
 from vmjax._methods.compact.ring import record
+from vmjax._methods.direct import LimitedBroyden
 from vmjax._methods.initial import pack_initial
 from vmjax._methods.protocol import Method, Pair
 
@@ -82,6 +83,11 @@ class LBFGS(Method):
     def prepare(self, layout: Layout) -> Self:
         initial = pack_initial(self.initial, layout, allow_matrix=False)
         return dataclasses.replace(self, initial=initial)
+
+    def for_search(self, trust_region: bool) -> Method:
+        if trust_region:
+            return LimitedBroyden("bfgs", self.memory, self.scaling, self.initial)
+        return self
 
     def _precondition(self, v: Vector) -> Vector:
         return v if self.initial is None else v * self.initial

@@ -193,5 +193,9 @@ class LimitedBroyden(Method):
         return self._apply(state, self._middles(state)[0], v, 1)
 
     def model(self, state: LimitedBroydenState, pair: Pair) -> Model:
-        direct = self._middles(state)[1]
-        return Model(lambda v: self._apply(state, direct, v, -1))
+        direct, definite = self._middles(state)[1], self.needs_curvature
+        return Model(
+            lambda v: self._apply(state, direct, v, -1),
+            definite=definite,
+            compact=definite,
+        )

@@ -99,6 +99,8 @@ class NewtonCG(Method):
         return Model(
             times=lambda v: problem.hessian_product(point.x, v),
             precondition=None if given is None else precondition,
+            max_products=self.max_products,
+            iterative=True,
         )
 
     def step(self, state: NewtonCGState, pair: Pair) -> tuple[NewtonCGState, Vector]:
@@ -118,6 +120,9 @@ class NewtonCG(Method):
 
     def hessian_products(self, state: NewtonCGState) -> Array:
         return state.products
+
+    def with_products(self, state: NewtonCGState, total: Array) -> NewtonCGState:
+        return state._replace(products=total)
 
     def inverse_times(self, state: Any, point: Point, v: Vector) -> Vector:
         raise ValueError(

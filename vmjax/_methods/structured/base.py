@@ -81,7 +81,12 @@ class Structured(Method):
     def model(self, state: Any, pair: Pair) -> Model:
         times, diagonal = self.operator(state, pair.point)
         inverse = inverse_diagonal(diagonal, pair.scale)
-        return Model(times, precondition=lambda v: inverse * v)
+        return Model(
+            times,
+            precondition=lambda v: inverse * v,
+            max_products=self.most_products(diagonal.size),
+            iterative=True,
+        )
 
     def inverse_times(self, state: Any, point: Point, v: Array) -> Array:
         times, diagonal = self.operator(state, point)
@@ -102,9 +107,7 @@ def inverse_diagonal(diagonal: Array, fallback: Any) -> Array:
 
 def first_diagonal(pair: Pair) -> Array:
     """The diagonal of B after a reset."""
-    return jnp.ones_like(pair.g) / (
-        pair.scale if pair.diagonal is None else pair.diagonal
-    )
+    return jnp.ones_like(pair.g) / pair.first
 
 
 def scatter(values: Array, indices: Array, size: int) -> Array:

@@ -265,6 +265,8 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
             times=self.operator(state, pair.point).times,
             units=as_units(state.norms),
             solve=lambda radius: self._solve(state, pair, radius),
+            max_products=self.most_products(state.norms.size),
+            iterative=True,
         )
 
 
