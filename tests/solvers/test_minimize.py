@@ -78,7 +78,8 @@ def test_every_way_to_give_the_gradient():
 
     both = jax.value_and_grad(fun, has_aux=True)
     reference = vmjax.minimize(fun, START, has_aux=True, maxiter=8)
-    for f, jac in ((fun, "forward"), (both, True), (fun, jax.grad(rosenbrock))):
+    for jac in ("forward", "reverse", True, jax.grad(rosenbrock)):
+        f = both if jac is True else fun
         result = vmjax.minimize(f, START, jac=jac, has_aux=True, maxiter=8)
         np.testing.assert_allclose(result.x, reference.x)
         np.testing.assert_allclose(result.aux["twice"], 2 * result.x)
@@ -183,7 +184,13 @@ def test_a_result_prints_briefly_and_pickles():
     result = vmjax.minimize(rosenbrock, START)
     assert len(repr(result).splitlines()) <= 8 and "CONVERGED" in repr(result)
     copy = pickle.loads(pickle.dumps(result))
-    np.testing.assert_array_equal(copy.hess_inv.todense(), result.hess_inv.todense())
+    np.testing.assert_array_equal(np.asarray(copy.hess_inv), result.hess_inv.todense())
+    assert repr(result.hess_inv).startswith("<2 x 2 ")
+
+
+def test_the_printed_gradient_leaves_out_what_bounds_hold_back():
+    result = vmjax.minimize(bowl, 0.0, bounds=vmjax.Bounds(0, 1))
+    assert result.jac == -2 and "max|g|: 0\n" in repr(result)
 
 
 @pytest.mark.parametrize(

@@ -67,11 +67,16 @@ class Objective:
     def __post_init__(self) -> None:
         if not callable(self.fun):
             raise TypeError(f"fun must be a function of x; got {self.fun!r}.")
-        if not callable(self.jac) and self.jac not in (None, False, True, "forward"):
+        named = isinstance(self.jac, str) and self.jac in ("forward", "reverse")
+        if not (named or callable(self.jac) or isinstance(self.jac, bool | None)):
             raise ValueError(
-                'jac must be None (reverse mode), "forward", True (fun returns the '
+                'jac must be None or "reverse", "forward", True (fun returns the '
                 f"gradient too) or a function; got {self.jac!r}."
             )
+
+    @property
+    def _supplied(self) -> bool:
+        return self.jac is True or callable(self.jac)
 
     def _value(self, output: Any) -> tuple[Array, Any]:
         aux = None
@@ -93,7 +98,7 @@ class Objective:
 
             g, (f, aux) = jax.jacfwd(twice, has_aux=True)(x)
             return Point(x, f, g, aux)
-        if self.jac is None or self.jac is False:
+        if not self._supplied:
             (f, aux), leaves = jax.value_and_grad(value, has_aux=True)(layout.split(x))
         else:
             parameters = layout.unpack(x, self.x0)
@@ -130,9 +135,7 @@ class Objective:
                 "with jax.numpy, and jnp.where in place of `if`. To keep NumPy code, "
                 "use scipy.optimize.minimize(fun, x0, method=vmjax.as_scipy())."
             ) from error
-        return Problem(
-            max(units), traced, supplied=self.jac is True or callable(self.jac)
-        )
+        return Problem(max(units), traced, supplied=self._supplied)
 
 
 _join = jax.jit(Layout.join, static_argnums=0)

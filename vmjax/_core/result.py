@@ -40,6 +40,7 @@ class InverseHessian:
 
     `@` takes a pytree like x, or a flat vector or matrix in the order of
     `todense()`: the leaves in turn, a complex one as real then imaginary part.
+    NumPy's functions take it as that matrix.
     """
 
     layout: Layout
@@ -90,6 +91,13 @@ class InverseHessian:
                 "Use hess_inv @ v, or raise max_size."
             )
         return jax.lax.map(self._times_flat, np.eye(n, dtype=self.layout.dtype)).T
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.todense(), dtype)
+
+    def __repr__(self) -> str:
+        n, method = self.layout.size, type(self.method).__name__
+        return f"<{n} x {n} inverse Hessian of {method}: use @ or todense()>"
 
 
 @settings
@@ -146,7 +154,10 @@ class Result:
     def hess_inv(self) -> InverseHessian:
         """The final inverse Hessian estimate. It supports `@` and `todense()`."""
         if self.state is None:
-            raise ValueError("hess_inv needs the state, which this result lacks.")
+            raise ValueError(
+                "hess_inv needs the state, which this result lacks. Pass "
+                "keep_state=True to minimize_batch."
+            )
         return InverseHessian(self._layout, self._method, self.state)
 
     def _summary(self) -> dict[str, str]:
@@ -164,9 +175,10 @@ class Result:
         finite = np.isfinite(self.fun).any()
         lines = {"message": self.message, "x": shown}
         lines["fun"] = span(self.fun, ".8g") if finite else brief(self.fun)
-        if np.ndim(self.status) == 0:
-            slopes = map(np.abs, self._layout.floating(self.jac))
-            lines["max|g|"] = f"{max(float(g.max(initial=0)) for g in slopes):.3g}"
+        # Only the state has max|g| as `gtol` sees it, without what bounds hold back.
+        state = None if np.ndim(self.status) else self.state
+        if state is not None and state.point.f == self.fun:
+            lines["max|g|"] = f"{state.sizes.g:.3g}"
         return {**lines, "nit": span(self.nit, "d"), "nfev": span(self.nfev, "d")}
 
     def __repr__(self) -> str:
@@ -176,8 +188,9 @@ class Result:
         title = (
             f"batch {list(status.shape)}" if status.ndim else Status(int(status)).name
         )
+        summary = self._summary() if status.size else {}
         lines = (
             f"{key:>9}: " + text.replace("\n", "\n" + " " * 11)
-            for key, text in self._summary().items()
+            for key, text in summary.items()
         )
         return "\n".join([f"{name} ({title})", *lines])

@@ -80,7 +80,7 @@ def minimize(
         args: More arguments for `fun`. What is not a tuple is one argument.
         method: A name in `METHODS` or a method object. None chooses by size.
         search: The step control, such as `Wolfe()`. None suits the method.
-        jac: None for reverse mode, "forward", True if `fun` returns
+        jac: None or "reverse", "forward", True if `fun` returns
             `(value, gradient)`, or a function `jac(x, *args)`. A complex gradient
             is as `jax.grad` gives it.
         has_aux: Whether the value comes as `(value, aux)`.
