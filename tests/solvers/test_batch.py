@@ -1,5 +1,7 @@
 """`minimize_batch`, and `minimize` under `vmap`."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -121,7 +123,8 @@ def test_spreads_over_devices_and_compiles_once(compilations, capsys):
     third = vmjax.minimize_batch(fun, x0[:11], (centres[:11], 0.0), progress=True)
     assert "11/11" in capsys.readouterr().err
     np.testing.assert_allclose(third.x[:, 1], -3 * np.arange(11), atol=1e-12)
-    assert vmjax.minimize_batch(fun, x0[:0], (centres[:0], 0.0)).x.shape == (0, 2)
+    empty = vmjax.minimize_batch(fun, x0[:0], (centres[:0], 0.0))
+    assert empty.x.shape == (0, 2) and repr(empty) == "Result (batch [0])"
 
 
 @pytest.mark.parametrize(("kind", "count"), [("Auto", 16), ("Explicit", 12)])
@@ -162,7 +165,21 @@ def test_small_problems_in_chunks_under_jit_with_a_bar(capsys):
     )
     np.testing.assert_allclose(solve(np.arange(1.0, 14)), np.arange(1, 14))
     jax.effects_barrier()
-    assert "13/13" in capsys.readouterr().err
+    assert re.search(r"13/13 .*f=0, max\|g\|=", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("pooled", [True, False])
+def test_a_wrong_gradient_is_no_success(pooled, monkeypatch, capsys):
+    monkeypatch.setattr(kernel, "AVAILABLE", kernel.AVAILABLE and not pooled)
+
+    def fun(x, shift):
+        value = jnp.exp(x) + jnp.exp(-x) + float(pooled)
+        return value, jnp.exp(x - shift) - jnp.exp(shift - x)
+
+    options = {"jac": True, "lanes": 2, "devices": ONE, "progress": True}
+    result = vmjax.minimize_batch(fun, np.full(3, 3.0), np.eye(3)[1], **options)
+    assert result.status.tolist() == [0, Status.SEARCH_FAILED, 0]
+    assert re.search(rf"3/3 .*f={2 + pooled},", capsys.readouterr().err)
 
 
 def test_derivatives_through_a_batch_on_several_devices():
@@ -202,7 +219,7 @@ def test_working_memory_does_not_grow_with_the_count(pooled, monkeypatch):
         (SHIFTS, {"in_axes": "0"}, TypeError, "integers and None"),
         (SHIFTS, {"lanes": 0}, ValueError, "lanes must be at least 1"),
         (SHIFTS, {"devices": 2}, TypeError, "jax.devices"),
-        (SHIFTS, {"history": True, "maxiter": 10**6}, ValueError, "Lower maxiter"),
+        (SHIFTS, {"history": True, "maxiter": 10**6}, ValueError, "at most 833333"),
     ],
 )
 def test_wrong_calls(args, options, error, words, compilations):

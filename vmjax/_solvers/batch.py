@@ -10,21 +10,11 @@ import jax.numpy as jnp
 from vmjax._core.layout import as_parameters, is_array
 from vmjax._core.result import Result
 from vmjax._core.settings import check_integer
-from vmjax._solvers import batch_progress, monitor
+from vmjax._solvers import bars, monitor
 from vmjax._solvers.batch_devices import check_devices, spread, trace_for_devices
 from vmjax._solvers.batch_pool import Pool
 from vmjax._solvers.batch_problems import spell_out, take_rows
 from vmjax._solvers.minimize import as_arguments, assemble
-
-
-def _history_length(limits: Any, count: int) -> int:
-    length = monitor.history_length(limits)
-    if count * length > monitor.MAX_HISTORY:
-        raise ValueError(
-            f"history=True makes room for {length} entries for each of {count} "
-            f"problems, past the limit of {monitor.MAX_HISTORY} in all. Lower maxiter."
-        )
-    return length
 
 
 def minimize_batch(
@@ -76,7 +66,8 @@ def minimize_batch(
         keep_state: Whether to fill `result.state`, which `hess_inv` and `state=`
             need. It takes the memory of a whole solver for each problem.
         state: The `result.state` of an earlier batch of the same size.
-        progress: Whether to draw a bar of the problems finished. It needs tqdm.
+        progress: Whether to show a bar of the problems finished, with their lowest
+            value and largest gradient norm (needs tqdm).
 
     Returns:
         A result whose arrays have a leading axis of problems.
@@ -123,8 +114,8 @@ def minimize_batch(
 
     problems, mesh = trace_for_devices(build, fill, rows, devices)
     layout = seen["layout"]
-    length = _history_length(seen["limits"], count) if history else 0
-    bar = batch_progress.reserve() if progress else None
+    length = monitor.history_length(seen["limits"], count) if history else 0
+    bar = bars.reserve() if progress else None
     listener = number = None
     if callback is not None:
         listener = monitor.Listener(callback, layout, None)

@@ -21,7 +21,9 @@ from vmjax._core.result import History, Result
 from vmjax._core.settings import array_field, settings
 from vmjax._core.status import RUNNING
 from vmjax._core.vectors import each, read_row, select
-from vmjax._solvers import batch_progress, monitor
+from vmjax._solvers import bars, monitor
+from vmjax._solvers.audit import audit
+from vmjax._solvers.bars import Tally
 from vmjax._solvers.batch_problems import Problems, row_shapes
 from vmjax._solvers.driver import repeat
 from vmjax._solvers.implicit import differentiable
@@ -37,7 +39,7 @@ _ACCELERATOR_POOL = 2**14, 2**28
 class _Carry(NamedTuple):
     problem: Array  # each lane's problem; past the last one if the lane is idle
     runs: Run
-    finished: Array
+    tally: Tally
     results: Result
     history: History | None
 
@@ -62,6 +64,10 @@ class Pool:
     listener: Any = array_field()
     bar: Any = array_field()
 
+    @property
+    def _supplied(self) -> bool:
+        return self.problems.outline[0].problem.supplied
+
     def _begin(self, row: list[Array]) -> Run:
         loop, leaves, state = self.problems(row)
         return begin(loop, self.layout, self.layout.join(leaves), state)
@@ -82,9 +88,15 @@ class Pool:
             return run
         return monitor.notify(self.listener, self.layout, before, run)
 
-    def _whole(self, row: list[Array]) -> Result:
+    def _audit(self, row: list[Array], run: Run) -> Run:
+        return audit(self.problems(row)[0], run)
+
+    def _whole(self, row: list[Array]) -> tuple[Result, Array]:
+        """One solve from start to end, and its last max|g|."""
         run, _ = repeat(lambda r, _: (self._trip(row, r), None), self._begin(row), None)
-        return self._finish(row, run)
+        if self._supplied:
+            run = self._audit(row, run)
+        return self._finish(row, run), run.state.sizes.g
 
     def _width(self, rows: list[Array], run: Run) -> int:
         count = len(rows[0])
@@ -126,60 +138,68 @@ class Pool:
         if room == 0:
             return dataclasses.replace(results, history=history)
 
-        def report(before: Array, after: Array) -> None:
+        def report(before: Tally, after: Tally) -> None:
             if self.bar is not None:
-                batch_progress.report(self.bar, before, after, count, total)
+                bars.report(self.bar, before, after, count, total)
 
-        lanes = self._width(rows, run)
+        lanes, tally = self._width(rows, run), bars.empty_tally(run)
         unwatched = history is None and self.listener is None
         if unwatched and jax.sharding.get_abstract_mesh().empty and could_fit(run):
             whole = jax.jit(self._whole)  # Which keeps the trace for its second use.
             if is_one_kernel(whole, row):
-                return self._in_turn(whole, rows, lanes, results, report)
+                return self._in_turn(whole, rows, lanes, (results, tally), report)
         index = jnp.arange(lanes, dtype=jnp.int32)
         runs = jax.vmap(self._begin)(_fetch(rows, index))
 
         def step(carry: _Carry) -> _Carry:
             after = self._step(rows, count, carry)
-            report(carry.finished, after.finished)
+            report(carry.tally, after.tally)
             return after
 
-        first = _Carry(index, runs, jnp.int32(0), results, history)
-        last = lax.while_loop(lambda carry: carry.finished < count, step, first)
+        first = _Carry(index, runs, tally, results, history)
+        last = lax.while_loop(lambda carry: carry.tally.finished < count, step, first)
         return dataclasses.replace(last.results, history=last.history)
 
     def _in_turn(
-        self, whole: Any, rows: list[Array], lanes: int, results: Result, report: Any
+        self, whole: Any, rows: list[Array], lanes: int, first: Any, report: Any
     ) -> Result:
         count = len(rows[0])
         chunks = -(-count // lanes)
         size = -(-count // chunks)
 
-        def chunk(i: Array, results: Result) -> Result:
+        def chunk(i: Array, carry: tuple[Result, Tally]) -> tuple[Result, Tally]:
+            results, before = carry
             start = jnp.minimum(i * size, count - size)  # The last may overlap.
             some = [lax.dynamic_slice_in_dim(a, start, size) for a in rows]
-            report(i * size, start + size)
-            return each(
+            new, grad_norm = jax.vmap(whole)(some)
+            unseen = start + jnp.arange(size, dtype=jnp.int32) >= before.finished
+            after = before.plus(unseen, new.fun, grad_norm)
+            report(before, after)
+            results = each(
                 lambda a, v: lax.dynamic_update_slice_in_dim(a, v, start, 0),
                 results,
-                jax.vmap(whole)(some),
+                new,
             )
+            return results, after
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(chunks), chunk, results)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(chunks), chunk, first)[0]
 
     def _step(self, rows: list[Array], count: Any, carry: _Carry) -> _Carry:
         """One trip in each lane of the pool."""
-        index, before, finished, results, history = carry
+        index, before, tally, results, history = carry
         own, nowhere = _fetch(rows, index), len(rows[0])
         runs = jax.vmap(self._trip)(own, before)
         idle = index >= count
         done = (runs.status != RUNNING) & ~idle
-        slot = jnp.where(done, index, nowhere)
-        results = each(
-            lambda a, v: a.at[slot].set(v, mode="drop"),
-            results,
-            jax.vmap(self._finish)(own, runs),
-        )
+        ended = runs
+        if self._supplied:  # An audit evaluates every lane, and is seldom due.
+            ended = lax.cond(
+                jnp.any(done & runs.state.progress.doubt),
+                lambda: jax.vmap(self._audit)(own, runs),
+                lambda: runs,
+            )
+        new, slot = jax.vmap(self._finish)(own, ended), jnp.where(done, index, nowhere)
+        results = each(lambda a, v: a.at[slot].set(v, mode="drop"), results, new)
         if history is not None:
             due = (before.starting | (runs.nit > before.nit)) & ~idle
             where = jnp.where(due, index, nowhere), runs.nit
@@ -189,10 +209,11 @@ class Pool:
                 jax.vmap(_entry)(before, runs),
             )
         taken = jnp.cumsum(done, dtype=jnp.int32)
-        index = jnp.where(done, len(index) + finished + taken - 1, index)
+        index = jnp.where(done, len(index) + tally.finished + taken - 1, index)
+        tally = tally.plus(done, new.fun, runs.state.sizes.g)
         fresh = jax.vmap(self._begin)(_fetch(rows, index))
         runs = jax.vmap(select)(done | idle, fresh, runs)
-        return _Carry(index, runs, finished + taken[-1], results, history)
+        return _Carry(index, runs, tally, results, history)
 
 
 def _entry(before: Run, after: Run) -> History:

@@ -30,6 +30,11 @@ class Problems:
         leaves = [next(traced) if leaf is None else leaf for leaf in self.shared]
         return self.treedef.unflatten(leaves)
 
+    @property
+    def outline(self) -> Any:
+        """The pytree with None for what a row gives: enough to read its settings."""
+        return self.treedef.unflatten(self.shared)
+
     @classmethod
     def of(cls, build: Callable[[list[Array]], Any], rows: list[Any]) -> "Problems":
         found = {}

@@ -15,24 +15,24 @@ from vmjax._core.result import History
 from vmjax._core.status import RUNNING, Status
 from vmjax._core.stopping import Limits
 from vmjax._core.vectors import norm, write_row
-from vmjax._solvers import progress
+from vmjax._solvers.bars import show as show
 from vmjax._solvers.state import Run
 
 MAX_HISTORY = 10_000_000
 
 
-def history_length(limits: Limits) -> int:
+def history_length(limits: Limits, count: int = 1) -> int:
+    """The room that each of `count` solves needs."""
     budgets = (limits.maxiter, limits.maxfev)
-    length = 1 + min(
-        (int(budget) for budget in budgets if not isinstance(budget, jax.core.Tracer)),
-        default=MAX_HISTORY,
-    )
-    if length > MAX_HISTORY + 1 or all(isinstance(b, jax.core.Tracer) for b in budgets):
+    known = [int(b) for b in budgets if not isinstance(b, jax.core.Tracer)]
+    most = MAX_HISTORY // max(count, 1)
+    if not known or min(known) > most:
+        solves = f" of {count} problems" if count > 1 else ""
         raise ValueError(
-            "history=True makes room for every iteration, so it needs a maxiter that "
-            f"is not traced and is at most {MAX_HISTORY}."
+            f"history=True makes room for every iteration{solves}, so it needs a "
+            f"maxiter that is not traced and is at most {most}."
         )
-    return length
+    return min(known) + 1
 
 
 def empty_history(length: int, run: Run) -> History:
@@ -132,36 +132,3 @@ def notify(number: Array, layout: Layout, before: Run, after: Run) -> Run:
     stop = lax.cond(due, call, lambda: jnp.bool_(False))
     stop &= after.status != int(Status.CONVERGED)
     return after._replace(status=jnp.where(stop, int(Status.CALLBACK), after.status))
-
-
-_bars: dict[Any, Any] = {}
-
-
-def _draw(key: object, starting: Any, stepped: Any, status: Any, f: Any, g: Any) -> Any:
-    starting, stepped, status, f, g = map(np.asarray, (starting, stepped, status, f, g))
-    if starting.any():
-        if key in _bars:  # An interrupted solve left it.
-            _bars[key].close()
-        _bars[key] = progress.new_bar()
-    progress.advance_bar(_bars[key], int(stepped.any()), f, g)
-    if np.all(status != RUNNING):
-        _bars.pop(key).close()
-    return status
-
-
-def show(before: Run, after: Run) -> Run:
-    """Update a progress bar. Under `vmap` one bar stands for the whole batch."""
-    progress.require_tqdm()
-    key = object()
-    live = before.status == RUNNING
-    status = jax.pure_callback(
-        lambda *values: _draw(key, *values),
-        jax.ShapeDtypeStruct((), np.int32),
-        before.starting,
-        live & (after.nit > before.nit),
-        jnp.where(live, after.status, before.status),
-        after.state.point.f,
-        after.state.sizes.g,
-        vmap_method="broadcast_all",
-    )
-    return after._replace(status=status)
