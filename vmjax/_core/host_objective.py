@@ -52,10 +52,6 @@ class HostObjective:
             return f, np.full_like(x, np.nan)
         return f, self._differences(x, f)
 
-    def free(self, x: np.ndarray, g: np.ndarray) -> np.ndarray:
-        """The gradient of the variables that no bound holds back."""
-        return np.where(np.where(g > 0, x > self.lower, x < self.upper), g, 0)
-
     def _value(self, x: np.ndarray) -> np.float64:
         self.nfev += 1
         output = self.fun(x.copy(), *self.args)

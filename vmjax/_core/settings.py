@@ -56,7 +56,7 @@ def check_between(name: str, value: Any, low: float, high: float) -> None:
 
 def check_nonnegative(name: str, value: Any, below: float = math.inf) -> None:
     """Require a number with 0 <= value < `below`."""
-    if isinstance(value, bool) or not (isinstance(value, int | float) and value == 0):
+    if isinstance(value, bool) or not (isinstance(value, numbers.Real) and value == 0):
         check_between(name, value, 0, below)
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from vmjax._core import vectors
 from vmjax._core.layout import Layout, is_floating
 from vmjax._core.problem import Problem
-from vmjax._core.settings import check_between
+from vmjax._core.settings import check_nonnegative
 from vmjax._core.vectors import Vector, dot, norm, select
 from vmjax._methods.names import named
 from vmjax._methods.protocol import Method
@@ -36,7 +36,7 @@ _KEPT = 0.9
 class MetricState(NamedTuple):
     """The state of `scale_by_metric`."""
 
-    count: Array  # type: ignore[assignment]  # updates so far
+    count: Array  # type: ignore[assignment]  # updates so far, with a finite gradient
     x: Vector  # the last parameters
     g: Vector  # the last gradient
     curvature: Array  # a running mean of |y| / |s|; zero before the first pair
@@ -167,8 +167,8 @@ def scale_by_metric(
         raise TypeError(f"minibatch must be True or False; got {minibatch!r}.")
     if damping is None and minibatch:
         damping = MINIBATCH_DAMPING
-    if not (damping is None or isinstance(damping, jax.Array) or damping == 0):
-        check_between("damping", damping, 0, jnp.inf)
+    if not (damping is None or isinstance(damping, jax.Array)):
+        check_nonnegative("damping", damping)
     # Only a method that counts Hessian products can ask for them.
     may_evaluate = type(method).hessian_products is not Method.hessian_products
     who = "vmjax.scale_by_metric"

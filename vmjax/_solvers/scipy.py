@@ -74,11 +74,12 @@ def _drive(
     loop = jax.device_put(loop)
     run, done, last = _start(loop, x, None), 0, f
     while True:
-        run, trial, codes = _advance(loop, run, Point(x, f, g))
+        new = Point(x, f, g)
+        run, trial, codes = _advance(loop, run, new)
         status, nit, phase = np.asarray(codes).tolist()
         flat = status == Status.CONVERGED and not options.xrtol
         if nit > done:
-            if status == RUNNING and options.met(last, f, objective.free(x, g)):
+            if status == RUNNING and options.met(last, new, loop.problem):
                 status = Status.CONVERGED
             done, last = nit, f
             try:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from vmjax._core.problem import Point, Problem
 from vmjax._core.status import Status
 from vmjax._core.stopping import Limits
 from vmjax._methods.names import named
@@ -93,12 +94,15 @@ class Options:
             "maxiter": self.maxiter,
         }
 
-    def met(self, before: float, after: float, g: np.ndarray) -> bool:
+    def met(self, before: float, after: Point, problem: Problem) -> bool:
         """The tests of a step that SciPy defines otherwise than the loop does."""
-        size = max(abs(before), abs(after), 1)
-        if self.ftol and before - after <= self.ftol * size:
+        f = float(after.f)
+        if self.ftol and before - f <= self.ftol * max(abs(before), abs(f), 1):
             return True
-        return self.norm != np.inf and bool(np.linalg.norm(g, self.norm) <= self._gtol)
+        if self.norm == np.inf:
+            return False
+        g = problem.free_gradient(after)
+        return bool(np.linalg.norm(g, self.norm) <= self._gtol)
 
     def verdict(self, status: Status, loop: Loop) -> tuple[int, str]:
         """SciPy's status, and a message."""
