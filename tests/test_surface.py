@@ -35,8 +35,16 @@ def signature(value):
     return str(inspect.Signature(bare))
 
 
-def layout(make):
-    leaves = jax.tree.leaves_with_path(jax.eval_shape(make))
+def classes(treedef):
+    """The classes of ours in a state. A pickle finds them by module and name."""
+    kind = (treedef.node_data() or [tuple])[0]
+    ours = kind.__module__.startswith("vmjax")
+    own = {f"{kind.__module__}.{kind.__name__}"} if ours else set()
+    return own.union(*map(classes, treedef.children()))
+
+
+def layout(state):
+    leaves = jax.tree.leaves_with_path(state)
     return " ".join(
         f"{jax.tree_util.keystr(k)}:{v.dtype}{list(v.shape)}" for k, v in leaves
     )
@@ -44,6 +52,10 @@ def layout(make):
 
 def square(x):
     return jnp.sum(x**2)
+
+
+def zeros(n):
+    return jnp.zeros(n, X.dtype)
 
 
 def states():
@@ -70,6 +82,19 @@ def states():
         "minimize with TrustRegion": solve(search=vmjax.TrustRegion()),
         "as_optax": lambda: vmjax.as_optax().init(X),
         "scale_by_metric": lambda: vmjax.scale_by_metric().init(X),
+        # These layouts follow from the size, or from the names of the parameters.
+        "minimize, long": lambda: vmjax.minimize(square, zeros(1000)).state,
+        "minimize, very long": lambda: vmjax.minimize(square, zeros(10**6)).state,
+        "as_optax in pieces": lambda: vmjax.as_optax().init(zeros(10**6)),
+        "as_optax with a value": lambda: vmjax.as_optax().init({"value": X}),
+    }
+
+
+def stored():
+    shapes = {name: jax.eval_shape(make) for name, make in states().items()}
+    return {
+        "states": {name: layout(state) for name, state in shapes.items()},
+        "classes": sorted(classes(jax.tree.structure(shapes))),
     }
 
 
@@ -82,8 +107,9 @@ def test_signatures():
 
 
 def test_state_layouts():
-    found = {name: layout(make) for name, make in states().items()}
-    assert found == json.loads(RECORD.read_text())["states"]
+    record = json.loads(RECORD.read_text())
+    for part, found in stored().items():
+        assert found == record[part]
 
 
 def test_no_two_names_are_one_method():
@@ -108,6 +134,5 @@ def test_imports_point_down():
 
 
 if __name__ == "__main__":
-    layouts = {name: layout(make) for name, make in states().items()}
-    record = {"signatures": signatures(), "states": layouts}
+    record = {"signatures": signatures(), **stored()}
     RECORD.write_text(json.dumps(record, indent=1) + "\n")

@@ -1,5 +1,7 @@
 """Flax NNX, Equinox and Orbax, as their users call them."""
 
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,9 +9,10 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
+from flax import nnx, serialization
 
 import vmjax
+from tests.support import START, rosenbrock
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
@@ -60,6 +63,39 @@ def test_nnx_optimizer(kind):
     assert values[-1] < 1e-8 * values[0] and len(traces) == 1
 
 
+def through_orbax(tree, blank, folder):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "checkpoint", tree)
+        checkpointer.wait_until_finished()
+        return checkpointer.restore(folder / "checkpoint", blank)
+
+
+def copies(tree, blank, folder):
+    yield through_orbax(tree, blank, folder)
+    yield serialization.from_bytes(blank, serialization.to_bytes(tree))
+    yield pickle.loads(pickle.dumps(tree))
+
+
+def test_a_solve_resumes_from_each_kind_of_checkpoint(tmp_path):
+    def solve(x, state=None, maxiter=5):
+        result = vmjax.minimize(rosenbrock, x, state=state, maxiter=maxiter)
+        return result.x, result.state
+
+    middle = solve(START)
+    for restored in copies(middle, solve(START, maxiter=0), tmp_path):
+        jax.tree.map(np.testing.assert_array_equal, solve(*restored), solve(*middle))
+
+
+def test_optax_states_with_a_parameter_named_value_can_be_stored(tmp_path):
+    optimizer = optax.chain(vmjax.scale_by_metric(), vmjax.as_optax())
+    blank = optimizer.init({"key": START, "value": START})
+    state = jax.tree.map(np.ones_like, blank)
+    for restored in copies(state, blank, tmp_path):
+        jax.tree.map(np.testing.assert_array_equal, restored, state)
+        assert optax.tree.get(restored, "value") == 1
+        assert optax.tree.get(restored, "grad")["value"].tolist() == [1, 1]
+
+
 def test_equinox_model_resumes_from_orbax_bit_for_bit(tmp_path):
     model = eqx.nn.MLP(3, 1, 4, 1, jnp.tanh, dtype=np.float32, key=jax.random.key(0))
     params, static = eqx.partition(model, eqx.is_array)
@@ -83,10 +119,7 @@ def test_equinox_model_resumes_from_orbax_bit_for_bit(tmp_path):
 
     fresh = params, optimizer.init(params)
     middle = train(fresh)
-    with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "middle", middle)
-        checkpointer.wait_until_finished()
-        restored = checkpointer.restore(tmp_path / "middle", fresh)
+    restored = through_orbax(middle, fresh, tmp_path)
     end = train(middle)
     jax.tree.map(np.testing.assert_array_equal, train(restored), end)
     assert end[1].value < middle[1].value < 0.05 * error(model)

@@ -1,5 +1,6 @@
 """The value and gradient that `optax.value_and_grad_from_state` finds by name."""
 
+import sys
 from typing import Any
 
 import jax
@@ -28,10 +29,24 @@ class _Unnamed(dict):
         self.leaves, self.treedef = leaves, treedef
 
 
+def _register(flax: Any) -> None:
+    """Have `flax.serialization`, which goes by exact type, store it as a dict."""
+    flax.register_serialization_state(
+        _Unnamed,
+        lambda cache: flax.to_state_dict(dict(cache)),
+        lambda cache, stored: cache_of(
+            flax.from_state_dict(dict(cache), stored)["grad"]
+        ),
+        override=True,
+    )
+
+
 def cache_of(gradient: Any) -> dict[str, Any]:
-    if optax.tree.get_all_with_path(gradient, "value"):
-        return _Unnamed(*jax.tree.flatten(gradient))
-    return {"grad": gradient}
+    if not optax.tree.get_all_with_path(gradient, "value"):
+        return {"grad": gradient}
+    if serialization := sys.modules.get("flax.serialization"):
+        _register(serialization)
+    return _Unnamed(*jax.tree.flatten(gradient))
 
 
 def drop_cached_value(state: Any) -> Any:

@@ -18,6 +18,7 @@ from vmjax._methods.names import choose
 from vmjax._methods.protocol import Method
 
 # The vectors worth cutting and the size of a piece, in bytes; and the most pieces.
+# They decide the layout of stored states.
 _WORTH_CUTTING, _PIECE, _MAX_PIECES = (1.5e6, 12e6), 7e5, 8
 
 FULL_CALL = (
