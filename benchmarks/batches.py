@@ -1,6 +1,6 @@
 """`minimize_batch` against plain `vmap`, and on a million problems.
 
-Usage: batches.py [uneven] [many]
+python benchmarks/batches.py [uneven] [many]
 """
 
 import sys

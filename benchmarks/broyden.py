@@ -95,7 +95,7 @@ def time():
     table(["solver", "s", "against the peer"], rows)
 
 
-def floor(n, count):
+def baseline(n, count):
     """Read the matrix once, for a product, and rewrite it once, in place."""
 
     def trip(_, carry):
@@ -111,12 +111,12 @@ def floor(n, count):
 
 def iteration(n=2000):
     print(f"Time an iteration, n = {n}\n")
-    makers = {"floor": lambda k: floor(n, k)}
+    makers = {"baseline": lambda k: baseline(n, k)}
     for name in ("bfgs", "ssbroyden"):
         makers[name] = lambda k, name=name: ours(quadratic(n), 0.0, k, name)
     times = per_iteration(makers, n, 10, 110, 5)
-    rows = [(name, t * 1e3, t / times["floor"]) for name, t in times.items()]
-    table(["method", "ms", "against the floor"], rows)
+    rows = [(name, t * 1e3, t / times["baseline"]) for name, t in times.items()]
+    table(["method", "ms", "against the baseline"], rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Evaluations of each method of `least_squares`, by kind of problem.
 
-Usage: python benchmarks/least_squares_methods.py NIST_FOLDER [METHOD ...]
+python benchmarks/least_squares_methods.py NIST_FOLDER [METHOD ...]
 
 Problems are padded with zeros to one shape and evaluated on the host, so that each
 method is compiled once. A second derivative counts as an evaluation.
@@ -22,7 +22,7 @@ M, N, BUDGET = 250, 10, 2000
 GaussNewton = vmjax.GaussNewton
 NAMES = """hybrid lm gauss-newton simple-bfgs cumulative-bfgs structured-bfgs
 structured-dfp structured-psb totally-structured-sr1 totally-structured-bfgs
-factorized"""
+totally-structured-dfp totally-structured-psb factorized"""
 METHODS = {
     **{name: name for name in NAMES.split()},
     "hybrid, no acceleration": GaussNewton(acceleration=None),

@@ -1,6 +1,6 @@
 """Time 10,000 four-parameter fits under `vmap`, against Optimistix.
 
-Usage: python benchmarks/many_fits.py [float32]
+python benchmarks/many_fits.py [float32]
 """
 
 import sys

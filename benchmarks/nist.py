@@ -1,6 +1,6 @@
 """The 54 NIST StRD nonlinear regression runs, against SciPy and Optimistix.
 
-Usage: python benchmarks/nist.py FOLDER, the folder that holds the 27 .dat files.
+python benchmarks/nist.py FOLDER, the folder that holds the 27 .dat files.
 
 Every solver gets exact Jacobians. Each run is repeated from starts whose entries
 are moved at random by up to 3%.

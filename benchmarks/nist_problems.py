@@ -78,7 +78,6 @@ class Dataset(NamedTuple):
     starts: np.ndarray
     certified: np.ndarray
     deviations: np.ndarray
-    squares: float
 
     def residuals(self, b):
         return MODELS[self.name](b, self.x) - self.y
@@ -88,13 +87,12 @@ def read(folder, name):
     text = (Path(folder) / f"{name}.dat").read_text()
     rows = re.findall(r"^\s*b\d+\s*=(.*)$", text, re.MULTILINE)
     *starts, certified, deviations = np.array([row.split() for row in rows], float).T
-    squares = float(re.search(r"Residual Sum of Squares:(.*)", text)[1])
     y, *x = np.loadtxt(text.splitlines()[60:]).T
     x, y = (np.array(x), np.log(y)) if name == "Nelson" else (x[0], y)
     if name == "Roszman1":
         # Copies differ in the branch of arctan, which moves b1 by one.
         certified[0] = 1 + certified[0] % 1
-    return Dataset(name, x, y, np.array(starts), certified, deviations, squares)
+    return Dataset(name, x, y, np.array(starts), certified, deviations)
 
 
 def digits(found, certified):

@@ -2,23 +2,20 @@
 
 python benchmarks/papers.py [dense] [shifted] [reference] [corrected]
     [subspace] [options] [table3]
-
-Counts are kept in results/papers.json, so a run can be interrupted. Delete that
-file after changing the library.
 """
 
 import dataclasses
 import functools
-import json
 import sys
 
-import cutest_problems as cutest
-import cutest_runner as runner
-import jax
-import numpy as np
+import cutest_problems
+import cutest_runner
 import peers
-from common import RESULTS, start, table
-from jax.experimental.buffer_callback import buffer_callback
+from common import start, table
+from cutest import peer
+from cutest_problems import GTOL, MAXFEV
+from cutest_runner import ratio, solved
+from kept import kept
 
 import vmjax
 
@@ -26,13 +23,11 @@ SCALABLE = """ARWHEAD BDQRTIC BOX BROYDN3DLS BROYDN7D CHAINWOO COSINE CURLY10 DI
 DIXMAANE1 DIXMAANH DIXMAANJ DIXMAANM1 DIXMAANP DIXON3DQ DQDRTIC DQRTIC EDENSCH EG2
 ENGVAL1 FLETBV3M FLETCHCR GENHUMPS GENROSE LIARWHD NONCVXU2 NONDQUAR POWER SPARSINE
 SROSENBR TOINTGSS WOODS"""
-CACHE = RESULTS / "papers.json"
-counts = json.loads(CACHE.read_text()) if CACHE.exists() else {}
 
 
 @functools.cache
 def problems(n):
-    """The scalable problems at size n, which their blocks need to divide by 12."""
+    """The scalable problems at size n, a multiple of 12 to suit their blocks."""
     sizes = {
         "CHAINWOO": {"n": n, "ns": n // 2 - 1},
         "WOODS": {"n": n, "ns": n // 4},
@@ -40,8 +35,8 @@ def problems(n):
         "TOINTGSS": {"_n": n},
     }
     return [
-        cutest.Problem(type(p.source)(**sizes.get(p.name, {"n": n})))
-        for p in cutest.unconstrained("large")
+        cutest_problems.Problem(type(p.source)(**sizes.get(p.name, {"n": n})))
+        for p in cutest_problems.unconstrained("large")
         if p.name in SCALABLE.split()
     ]
 
@@ -55,67 +50,15 @@ def named(name, vectors=20, **settings):
     return dataclasses.replace(method, **settings)
 
 
-def nlopt(algorithm, vectors, problem):
-    solve = peers.nlopt(problem.fun, cutest.GTOL, cutest.MAXFEV, algorithm, vectors)
-    x, nfev = solve(np.asarray(problem.x0))
-    f, g = problem.value_and_grad(x)
-    gradient = float(np.max(np.abs(g)))
-    return runner.Outcome(gradient <= cutest.GTOL, nfev, float(f), gradient)
-
-
-@functools.cache
-def solver(method, size):
-    """One compiled solve for all problems of up to `size` variables.
-
-    The objective is a call to the host, and idle variables pad x to that size.
-    """
-    now = {}
-
-    def evaluate(_, out, x):
-        problem, (f, g) = now["problem"], map(np.asarray, out)
-        f[...], g[: problem.n] = problem.value_and_grad(np.asarray(x)[: problem.n])
-        g[problem.n :] = 0
-
-    shapes = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((size,), float)
-
-    @jax.jit
-    def minimize(x0):
-        result = vmjax.minimize(
-            buffer_callback(evaluate, shapes),
-            x0,
-            jac=True,
-            method=method,
-            gtol=cutest.GTOL,
-            maxiter=cutest.MAXFEV,
-            maxfev=cutest.MAXFEV,
-        )
-        return result.nfev, result.fun, abs(result.jac).max()
-
-    def solve(problem):
-        now["problem"], x0 = (
-            problem,
-            np.pad(np.asarray(problem.x0), (0, size - problem.n)),
-        )
-        problem.value_and_grad(x0[: problem.n])  # Compile it outside the callback.
-        nfev, f, gradient = (value.item() for value in minimize(x0))
-        return runner.Outcome(gradient <= cutest.GTOL, nfev, f, gradient)
-
-    return solve
-
-
 def outcomes(method, chosen):
     """`method` is one of ours, or NLopt's as (algorithm, vectors)."""
-    keys = [f"{method!r} {p.name} {p.n}" for p in chosen]
-    for key, p in zip(keys, chosen, strict=True):
-        if key in counts:
-            continue
+
+    def run(problem):
         if isinstance(method, tuple):
-            counts[key] = nlopt(*method, p)[:4]
-        else:
-            counts[key] = solver(method, max(1010, p.n) if p.n > 48 else 48)(p)[:4]
-        RESULTS.mkdir(exist_ok=True)
-        CACHE.write_text(json.dumps(counts))
-    return [runner.Outcome(*counts[key]) for key in keys]
+            return peer(lambda p: peers.nlopt(p.fun, GTOL, MAXFEV, *method))(problem, 0)
+        return cutest_runner.run(problem, method, pad=False)
+
+    return kept(f"papers {method!r}", run, chosen)
 
 
 def versus(method, baseline, n):
@@ -127,9 +70,9 @@ def versus(method, baseline, n):
     pairs = zip(problems(n), outcomes(baseline, problems(n)), strict=True)
     chosen = [p for p, outcome in pairs if outcome.solved]
     base, new = outcomes(baseline, chosen), outcomes(method, chosen)
-    total = sum(o.nfev if o.solved else cutest.MAXFEV for o in new)
-    cell = f"{total / sum(o.nfev for o in base):.2f}, {runner.ratio(new, base):.2f}"
-    failures = len(new) - runner.solved(new)
+    total = sum(o.nfev if o.solved else MAXFEV for o in new)
+    cell = f"{total / sum(o.nfev for o in base):.2f}, {ratio(new, base):.2f}"
+    failures = len(new) - solved(new)
     return f"{cell} ({failures})" if failures else cell
 
 
@@ -138,7 +81,7 @@ def compare(title, methods, baseline, columns):
     print(f"{title}: ratio of totals, geometric mean ratio (failures)\n")
     header = ["method"]
     for n, vectors in columns:
-        count = runner.solved(outcomes(baseline(vectors), problems(n)))
+        count = solved(outcomes(baseline(vectors), problems(n)))
         header.append(f"n = {n}, {count} problems")
     rows = [
         [name, *(versus(make(m), baseline(m), n) for n, m in columns)]
@@ -208,9 +151,11 @@ def table3():
     names = ("NCB20", "CURLY10", "CURLY20", "CURLY30", "INDEFM", "NONCVXU2")
     chosen = []
     for name in names:
-        module = cutest.subpackage(f"_unconstrained_minimisation.{name.lower()}")
+        module = cutest_problems.subpackage(
+            f"_unconstrained_minimisation.{name.lower()}"
+        )
         n = 5010 if name == "NCB20" else 1000
-        chosen.append(cutest.Problem(getattr(module, name)(n=n)))
+        chosen.append(cutest_problems.Problem(getattr(module, name)(n=n)))
     methods = {"lbfgs": named("lbfgs")}
     methods["lbfgs, geometric"] = named("lbfgs", scaling="geometric")
     methods |= {name: named(name, 10) for name in ("gcg-restart", "gcg-scaled")}
@@ -225,7 +170,6 @@ def table3():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
     start(cache=True)
     parts = (dense, shifted, reference, corrected, subspace, options, table3)
     for part in sys.argv[1:] or [part.__name__ for part in parts]:

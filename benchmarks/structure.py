@@ -1,15 +1,12 @@
 """The structured methods: Tables 2 and 4 of Lukšan and Spedicato (2000), and scaling.
 
-    python benchmarks/structure.py methods | fits | scaling [--keep FILE]
+python benchmarks/structure.py methods | fits | scaling
 
-With --keep, measurements are saved as they are made, and a later run goes on from
-them. Times are of one compiled solve each, without compilation.
+Times are of one compiled solve each, without compilation.
 """
 
 import argparse
-import json
 import time
-from pathlib import Path
 
 import common
 import jax
@@ -26,6 +23,7 @@ METHODS = [
     "cg",
     "newton-cg",
     "partitioned",
+    "toint",
     "marwil",
     "tuma",
     "sparse-newton",
@@ -45,7 +43,7 @@ def compiled(front_door, make, method):
 
     def solve(x0):
         result = front_door(fun, x0, method=method, gtol=GTOL, maxfev=MAXFEV)
-        return result.nit, result.nfev, result.nhev, result.success, result.fun
+        return result.nit, result.nfev, result.nhev, result.success
 
     return jax.jit(solve).lower(x0).compile(), x0
 
@@ -53,18 +51,18 @@ def compiled(front_door, make, method):
 def measure(solve, x0):
     began = time.perf_counter()
     values = [value.item() for value in solve(x0)]
-    names = ("nit", "nfev", "nhev", "solved", "f", "seconds")
+    names = ("nit", "nfev", "nhev", "solved", "seconds")
     return dict(zip(names, [*values, time.perf_counter() - began], strict=True))
 
 
-def compare(front_door, problems, methods, keep):
-    runs = json.loads(keep.read_text()) if keep and keep.exists() else {}
-    for method in methods:
-        for name, make in problems.items():
-            if name not in runs.setdefault(method, {}):
-                runs[method][name] = measure(*compiled(front_door, make, method))
-                if keep:
-                    keep.write_text(json.dumps(runs))
+def compare(front_door, problems, methods):
+    runs = {
+        method: {
+            name: measure(*compiled(front_door, make, method))
+            for name, make in problems.items()
+        }
+        for method in methods
+    }
 
     def column(method, key):
         return np.array([runs[method][name][key] for name in problems])
@@ -117,12 +115,11 @@ def scaling(iterations=6):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["methods", "fits", "scaling"])
-    parser.add_argument("--keep", type=Path)
     options = parser.parse_args()
     common.start(cache=True)
     if options.part == "methods":
-        compare(vmjax.minimize, PROBLEMS, METHODS, options.keep)
+        compare(vmjax.minimize, PROBLEMS, METHODS)
     elif options.part == "fits":
-        compare(vmjax.least_squares, FITS, FIT_METHODS, options.keep)
+        compare(vmjax.least_squares, FITS, FIT_METHODS)
     else:
         scaling()
