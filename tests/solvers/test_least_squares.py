@@ -168,6 +168,13 @@ def test_residuals_with_only_a_custom_vjp(method):
     assert_allclose(result.x, BEST.x, rtol=1e-7)
 
 
+@pytest.mark.parametrize("method", ["matrix-free", GaussNewton(acceleration="exact")])
+def test_the_dogleg_takes_newton_steps_and_no_second_derivatives(method):
+    result = fit(method=method, search=vmjax.TrustRegion("dogleg"))
+    assert result.success and result.nfev < 40 and result.nhev == 0
+    assert_allclose(result.x, BEST.x, rtol=1e-6)
+
+
 def evaluate_once(residuals, x0, jac=None):
     objective = vmjax._core.residuals.Residuals(
         residuals, x0, vmjax._core.layout.Layout.of(x0), jac=jac

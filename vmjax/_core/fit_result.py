@@ -89,8 +89,8 @@ class LeastSquaresResult(Result):
 
     Attributes:
         residuals: The residuals at `x`, as the function returns them.
-        jacobian: Their m x n Jacobian, with no weights from the loss. None if the
-            method never forms it.
+        jacobian: Their m x n Jacobian, with no weights from the loss. A sparse
+            method gives a `BCOO` matrix, and "matrix-free" gives None.
     """
 
     _eps: float = 0.0

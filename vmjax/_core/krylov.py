@@ -14,6 +14,8 @@ from jax import Array, lax
 from vmjax._core import vectors
 from vmjax._core.vectors import Vector, dot, max_abs, norm, select
 
+Linear = Callable[[Vector], Vector]
+
 
 class Step(NamedTuple):
     """An approximate minimizer of a quadratic model."""
@@ -51,12 +53,17 @@ def forcing(g_size: Array, first_g_size: Array) -> Array:
     return jnp.clip(jnp.sqrt(g_size / first_g_size), least, 0.1)
 
 
+def ample_products(n: int) -> int:
+    """Enough for n variables: exact arithmetic needs n, and rounding a few more."""
+    return 2 * n + 10
+
+
 def conjugate_gradients(
-    times: Callable[[Vector], Vector],
+    times: Linear,
     g: Vector,
     rtol: Any,
     *,
-    precondition: Callable[[Vector], Vector] | None = None,
+    precondition: Linear | None = None,
     radius: Array | None = None,
     max_products: int | None = None,
 ) -> Step:
@@ -69,7 +76,7 @@ def conjugate_gradients(
     `max_products` is 2n + 10 unless given. `times` is traced once.
     """
     if max_products is None:
-        max_products = 2 * vectors.size(g) + 10
+        max_products = ample_products(vectors.size(g))
     unit = max_abs(g)
     r = -g / jnp.where(unit > 0, unit, 1)
     enough = rtol * norm(r)

@@ -18,14 +18,13 @@ import numpy as np
 from jax import Array, lax
 
 from vmjax._core import losses
+from vmjax._core.krylov import Linear
 from vmjax._core.layout import Layout, is_array, is_floating
 from vmjax._core.objective import Evaluate, Objective, two
 from vmjax._core.problem import Point, Problem
 from vmjax._core.settings import array_field, settings
 from vmjax._core.tracing import Traced, trace
 from vmjax._core.vectors import dot, products
-
-Linear = Callable[[Array], Array]
 
 # What JAX raises for a derivative that a function does not have.
 _NO_RULE = (NotImplementedError, TypeError, ValueError, AssertionError)
@@ -39,6 +38,16 @@ class Fit(NamedTuple):
     residuals: Array  # r, with no weights
     weights: Array | None  # w; None for the plain sum of squares
     jacobian: Any  # in the method's own form; dense, it is J', a row for each variable
+
+    @property
+    def influence(self) -> Array:
+        """w r, which J' turns into the gradient."""
+        return self.residuals if self.weights is None else self.weights * self.residuals
+
+    @property
+    def root(self) -> Array | None:
+        """sqrt(w): on r and the rows of J it gives a plain fit with this gradient."""
+        return None if self.weights is None else jnp.sqrt(jnp.maximum(self.weights, 0))
 
 
 @settings
@@ -167,8 +176,8 @@ class Residuals(Objective):
     def point(self, x: Array, r: Array, pull: Linear, jacobian: Any, aux: Any) -> Point:
         """The evaluation with these residuals, where `pull` is u -> J'u."""
         cost, weights = self.weigh(r)
-        g = pull(r if weights is None else weights * r)
-        return Point(x, cost, g, aux, Fit(r, weights, jacobian))
+        fit = Fit(r, weights, jacobian)
+        return Point(x, cost, pull(fit.influence), aux, fit)
 
     def evaluate(self, x: Array, args: tuple[Any, ...]) -> Point:
         """The evaluation with a dense Jacobian."""

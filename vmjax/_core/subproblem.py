@@ -3,24 +3,21 @@
 Each solver does at least as well as the Cauchy point, for any symmetric B.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from vmjax._core.krylov import Step, conjugate_gradients, length, to_boundary
+from vmjax._core.krylov import Linear, Step, conjugate_gradients, length, to_boundary
 from vmjax._core.vectors import Vector, dot, matmul, norm, select
-
-Operator = Callable[[Vector], Vector]
 
 # Moré and Sorensen's sigma: the exact step gains (1 - sigma)^2 of the most possible.
 ACCURACY = 0.01
 MAX_FACTORIZATIONS = 40
 
 
-def valued(times: Operator, g: Vector, d: Vector) -> Step:
+def valued(times: Linear, g: Vector, d: Vector) -> Step:
     return Step(d, dot(d, g + times(d) / 2), jnp.ones((), jnp.int32))
 
 
@@ -29,7 +26,7 @@ def _better(step: Step, fallback: Step) -> Step:
     return best._replace(products=step.products + fallback.products)
 
 
-def cauchy(times: Operator, g: Vector, radius: Array) -> Step:
+def cauchy(times: Linear, g: Vector, radius: Array) -> Step:
     """The best step along -g."""
     size = length(g)
     u = g / jnp.where(size > 0, -size, 1)
@@ -38,7 +35,7 @@ def cauchy(times: Operator, g: Vector, radius: Array) -> Step:
     return Step(u * tau, tau * (tau * curvature / 2 - size), jnp.ones((), jnp.int32))
 
 
-def dogleg(times: Operator, g: Vector, newton: Vector, radius: Array) -> Step:
+def dogleg(times: Linear, g: Vector, newton: Vector, radius: Array) -> Step:
     """Powell's path from the Cauchy point towards the Newton step."""
     corner = cauchy(times, g, radius)
     leg = newton - corner.d
@@ -47,7 +44,7 @@ def dogleg(times: Operator, g: Vector, newton: Vector, radius: Array) -> Step:
     return _better(valued(times, g, d), corner)
 
 
-def definite_dogleg(times: Operator, g: Vector, newton: Vector, radius: Array) -> Step:
+def definite_dogleg(times: Linear, g: Vector, newton: Vector, radius: Array) -> Step:
     """The dogleg where B is definite and B newton = -g, which gives the value.
 
     A product would lose it to rounding along the flat directions of a compact B.
@@ -60,11 +57,11 @@ def definite_dogleg(times: Operator, g: Vector, newton: Vector, radius: Array) -
 
 
 def steihaug(
-    times: Operator,
+    times: Linear,
     g: Vector,
     radius: Array,
     rtol: Array,
-    precondition: Operator | None = None,
+    precondition: Linear | None = None,
     max_products: int | None = None,
 ) -> Step:
     """Conjugate gradients, ended at the boundary."""

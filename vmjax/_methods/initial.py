@@ -1,10 +1,11 @@
-"""Checks that methods share: the caller's first H, and limits on size."""
+"""The H that updates start from: its size, its scale, and the caller's choice."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from vmjax._core.layout import Layout, is_array
 
@@ -20,6 +21,11 @@ def check_dense_size(layout: Layout, max_size: int, family: str) -> None:
             f'past max_size={max_size}. Use the limited-memory method="lbfgs", or '
             f"raise the limit with vmjax.{family}(max_size={n})."
         )
+
+
+def geometric_mean(mean: Array, new: Array, updates: Array) -> Array:
+    """The geometric mean of `updates` numbers, once `new` has joined them."""
+    return mean * (new / mean) ** (1 / (updates + 1).astype(mean.dtype))
 
 
 def pack_initial(initial: Any, layout: Layout, allow_matrix: bool) -> Any:

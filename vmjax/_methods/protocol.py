@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from vmjax._core.krylov import Linear
 from vmjax._core.layout import Layout
 from vmjax._core.objective import Evaluate, Objective
 from vmjax._core.problem import Point, Problem
@@ -93,9 +94,9 @@ class Model:
             compiler drops if nothing reads it.
     """
 
-    times: Callable[[Vector], Vector]
+    times: Linear
     matrix: Array | None = None
-    precondition: Callable[[Vector], Vector] | None = None
+    precondition: Linear | None = None
     units: Vector | None = None
     solve: Callable[[Array], Vector] | None = None
     max_products: int | None = None

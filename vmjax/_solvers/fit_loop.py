@@ -11,7 +11,7 @@ from vmjax._core.problem import Point
 from vmjax._core.settings import array_field, settings
 from vmjax._core.status import RUNNING, Status
 from vmjax._core.vectors import max_abs
-from vmjax._methods.gauss_newton.scaling import NEGLIGIBLE_GAIN
+from vmjax._methods.gauss_newton.floor import NEGLIGIBLE_GAIN
 from vmjax._solvers.decisions import Decision, Reading
 from vmjax._solvers.loop import Loop
 from vmjax._solvers.state import SEARCH, UNSTARTED, Run, State

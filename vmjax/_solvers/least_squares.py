@@ -29,12 +29,7 @@ from vmjax._steps.names import choose_search
 from vmjax._steps.trust_region import TrustRegion
 
 
-def _check_bounded(method: Any, search: Any) -> None:
-    if not method.keeps_to_box:
-        raise ValueError(
-            f"{type(method).__name__} does not take bounds. Leave method out, or use "
-            'method="matrix-free" for a large problem.'
-        )
+def _check_bounded(search: Any) -> None:
     own = isinstance(search, TrustRegion) and search.subproblem is None
     if not (own or isinstance(search, Backtracking)):
         raise ValueError(
@@ -53,7 +48,7 @@ def assemble(
         method = names.default(*objective.shape, objective.jac is not None)
     search, method = choose_search(search, names.named(method).prepare(layout))
     if box is not None:
-        _check_bounded(method, search)
+        _check_bounded(search)
     if isinstance(search, TrustRegion) and search.subproblem is None:
         search = CurvedTrustRegion.of(search)
     method, evaluate = method.specialize(objective)

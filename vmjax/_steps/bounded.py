@@ -22,7 +22,6 @@ from vmjax._core.settings import settings
 from vmjax._core.vectors import Vector, dot, each, epsilon, max_abs, norm, select
 from vmjax._methods import compact, shifted
 from vmjax._methods.broyden import Broyden
-from vmjax._methods.compact.diagonal import DiagonalLBFGS
 from vmjax._methods.protocol import Method, Pair
 from vmjax._steps import bounded_dense
 from vmjax._steps.line_search import Backtracking
@@ -32,7 +31,6 @@ from vmjax._steps.wolfe import Wolfe
 # The methods that need nothing but pairs, and take steps in any direction.
 _FROM_PAIRS = tuple(
     {type(method) for family in (compact, shifted) for method in family.NAMED.values()}
-    | {DiagonalLBFGS}
 )
 
 # A bound keeps the search from extrapolating, and where f is not convex the method
@@ -48,15 +46,14 @@ class BoundedState(NamedTuple):
 
 def bounded(search: StepControl, method: Method) -> "Bounded":
     """`search`, kept inside the problem's box; or a ValueError."""
-    if not isinstance(method, (Broyden, *_FROM_PAIRS)):
+    if not (
+        isinstance(method, (Broyden, *_FROM_PAIRS))
+        and isinstance(search, Wolfe | Backtracking)
+    ):
         raise ValueError(
-            f"This method ({type(method).__name__}) does not take bounds. Leave "
-            'method and search out, or use "lbfgs" or "bfgs" with a line search.'
-        )
-    if not isinstance(search, Wolfe | Backtracking):
-        raise ValueError(
-            "With bounds, search must be None, vmjax.Wolfe() or "
-            f"vmjax.Backtracking(); got {search!r}."
+            "This method, or this search, does not take bounds. Leave method and "
+            'search out, or use "lbfgs" or "bfgs" with vmjax.Wolfe() or '
+            "vmjax.Backtracking()."
         )
     return Bounded(search)
 

@@ -24,5 +24,5 @@ class CurvedTrustRegion(TrustRegion):
     ) -> tuple[TrustRegionState, Any, Plan]:
         assert isinstance(method, LeastSquaresMethod)
         state, metric, straight = super().plan(state, method, metric, pair)
-        d = method.bend(metric, pair, straight.direction)
+        metric, d = method.bend(metric, pair, straight.direction)
         return state, metric, Plan(d, straight.t, dot(pair.g, d))

@@ -62,12 +62,12 @@ def bfgs(steps, changes, zeta):
     return functools.reduce(lambda h, p: bfgs_update(h, *p), pairs, zeta * np.eye(N))
 
 
-def naive(variant, s, y, zeta):
+def naive(update, s, y, zeta):
     sy = s.T @ y
-    if variant == "previous":
+    if update == "previous":
         left, right = procedure_3_1(sy, 0.01)
         return bfgs(s @ left.T, y @ right, zeta)
-    sigma, complete = procedure_2_2(sy) if variant == "subsequent" else (sy, True)
+    sigma, complete = procedure_2_2(sy) if update == "subsequent" else (sy, True)
     root = np.sqrt(np.diag(sigma))
     r, lower = np.triu(sigma) / root, np.tril(sigma) / root[:, None]
     v = np.eye(N) - y @ inv(r @ lower) @ s.T
@@ -86,15 +86,15 @@ def quadratic(x):
 
 
 @pytest.mark.parametrize("own", [True, False])
-@pytest.mark.parametrize("variant", ["modified", "subsequent", "previous"])
-def test_equals_the_printed_algorithm(variant, own):
+@pytest.mark.parametrize("update", ["modified", "subsequent", "previous"])
+def test_equals_the_printed_algorithm(update, own):
     for gradient in (convex_gradient(N), quadratic):
-        driver, steps = begin(CorrectedBNS(variant, M), own=own, gradient=gradient)
+        driver, steps = begin(CorrectedBNS(update, M), own=own, gradient=gradient)
         assert_close(driver.d, -0.1 * driver.g)
         for s, y, zeta in windows(steps):
-            h = naive(variant, s, y, zeta)
+            h = naive(update, s, y, zeta)
             assert_close(driver.d, -h @ driver.g)
-            if variant != "subsequent":
+            if update != "subsequent":
                 assert np.linalg.eigvalsh(h)[0] > 0
 
 
@@ -121,9 +121,9 @@ def test_the_decompositions_take_every_branch_as_printed():
     assert 0 < complete.sum() < 300
 
 
-@pytest.mark.parametrize("variant", ["subsequent", "previous"])
-def test_theorems_2_1_and_3_1_every_secant_condition_holds_on_a_quadratic(variant):
-    method = CorrectedBNS(variant, M, empirical=False)
+@pytest.mark.parametrize("update", ["subsequent", "previous"])
+def test_theorems_2_1_and_3_1_every_secant_condition_holds_on_a_quadratic(update):
+    method = CorrectedBNS(update, M, empirical=False)
     driver, steps = begin(method, own=False, gradient=quadratic)
     for s, y, _ in windows(steps):
         h = driver.matrix()
@@ -155,7 +155,7 @@ def test_equals_dense_bfgs_on_the_stored_pairs(method):
         assert_close(driver.d, -bfgs(s, y, first) @ driver.g)
 
 
-@pytest.mark.parametrize("options", [{"variant": "next"}, {"memory": 0}])
+@pytest.mark.parametrize("options", [{"update": "next"}, {"memory": 0}])
 def test_bad_settings_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         CorrectedBNS(**options)

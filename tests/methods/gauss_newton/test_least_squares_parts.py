@@ -41,7 +41,7 @@ def step(s, cauchy=False):
 
 
 def correct(memory, slow=True, **settings):
-    rule = GaussNewton(**{"secant": "new", "sizing": "none", **settings})
+    rule = GaussNewton(**{"secant": "new", "scaling": "none", **settings})
     output = jax.jit(corrections.correct)(rule, step(S / 4), memory, slow)
     return jax.tree.map(np.asarray, output)
 
@@ -87,17 +87,17 @@ def test_simple_cumulative_and_factorized_corrections_are_bfgs():
     assert_allclose(correct(extra, correction="factorized")[1], bfgs(last, s, y))
 
 
-@pytest.mark.parametrize("sizing", ["ratio", "clipped", "residual"])
-def test_sizing(sizing):
+@pytest.mark.parametrize("scaling", ["ratio", "clipped", "residual"])
+def test_scaling(scaling):
     s, y, old, new, normal, _ = step(S / 4)
     c = C * np.sign(s @ (y - normal @ s) / (s @ C @ s)) / 100
     ratio = s @ (y - normal @ s) / (s @ c @ s)
     biggs = new.residuals @ old.residuals / (old.residuals @ old.residuals)
-    factor = {"ratio": ratio, "clipped": min(ratio, 1), "residual": biggs}[sizing]
-    b = correct(c, update="psb", sizing=sizing)[1]
+    factor = {"ratio": ratio, "clipped": min(ratio, 1), "residual": biggs}[scaling]
+    b = correct(c, update="psb", scaling=scaling)[1]
     assert_allclose(b, psb(normal + factor * c, s, y))
-    if sizing == "ratio":  # SR1 would now divide by zero.
-        assert_allclose(correct(c, sizing=sizing)[0], factor * c)
+    if scaling == "ratio":  # SR1 would now divide by zero.
+        assert_allclose(correct(c, scaling=scaling)[0], factor * c)
 
 
 @pytest.mark.parametrize("cauchy", [False, True])

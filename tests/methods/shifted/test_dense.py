@@ -90,7 +90,7 @@ def test_the_correction_gives_the_curvature_at_the_end_of_a_step():
         return x @ x / 2 + np.sum(x**3) / 6
 
     x = np.linspace(0.5, 2, 12)
-    driver = Driver(ShiftedBroyden(correction=True), x + x * x / 2, scale=0.2)
+    driver = Driver(ShiftedBroyden(secant="nonquadratic"), x + x * x / 2, scale=0.2)
     s = driver.d
     g = (x + s) + (x + s) ** 2 / 2
     y = g - driver.g

@@ -18,7 +18,7 @@ def top(matrix):
 
 def naive(method, zeta, u_matrix, s, y):
     """The new zeta and U, by the printed formulas with explicit A, H and B."""
-    variant, n = method.variant, len(s)
+    update, n = method.update, len(s)
     eta = 1.0 if method.eta is None else method.eta
     big_a = u_matrix @ u_matrix.T
     h = zeta * np.eye(n) + big_a
@@ -33,34 +33,34 @@ def naive(method, zeta, u_matrix, s, y):
     mu = np.clip(epsilon / (1 + np.sqrt(1 - b * b / (yy * (s @ s)))), 0.2, 0.8)
     if method.shift is not None:
         mu = method.shift
-    elif variant == "sbc" and full:
+    elif update == "sbc" and full:
         mu = 2 / (1 + np.sqrt(1 + 4 * abar * b / (a - abar) ** 2))
     sigma = mu * b / yy
     st, bt = s - sigma * y, (1 - mu) * b
     if not full:
         return sigma, np.c_[u_matrix - outer(st, u) / bt, st / np.sqrt(bt)]
 
-    if variant == "t1":
+    if update == "t1":
         theta = np.sqrt(cbar / bt)
         p = -(theta * st + s - zeta * bs) / (cbar + theta * bbar)
         return sigma, u_matrix + outer(p, w + theta * u)
     rho = np.sqrt(epsilon * mu / (1 - mu))
     theta = np.sign(bbar) * np.sqrt(rho * bt / cbar)
-    if variant == "var1":
+    if update == "var1":
         p = (rho * st + theta * abs_) / (rho * bt + theta * bbar)
         return sigma, u_matrix - outer(p, u + theta * w)
-    if variant == "var2":
+    if update == "var2":
         p = (abs_ + (rho / theta - bbar / bt) * st) / cbar
         return sigma, u_matrix - outer(st, u) / bt - outer(p, w)
 
     v2, gap = abar * abs_ - bbar * ay, abar / bt * st - ay
-    if variant == "sbc":
+    if update == "sbc":
         q2 = v2 + dbar * (a * s - b * hy) / (b * (b - np.sqrt(a * c)))
-    elif variant == "snsbc":
+    elif update == "snsbc":
         q2 = np.sqrt(eta * dbar) * gap
-    elif variant == "nsbc":
+    elif update == "nsbc":
         q2 = top(outer(v2, v2) + eta * dbar * outer(gap, gap))
-    elif variant == "dvsbc":
+    elif update == "dvsbc":
         factor = abar / bt * (st @ bs) - bbar
         q2 = (v2 + eta * factor * gap) / np.sqrt(1 + eta / dbar * factor**2)
     else:
@@ -79,7 +79,7 @@ def a_of(driver):
 
 
 @pytest.mark.parametrize(
-    ("variant", "own", "options"),
+    ("update", "own", "options"),
     [
         ("t1", True, {}),
         ("sbc", True, {}),
@@ -93,8 +93,8 @@ def a_of(driver):
         ("var2", True, {}),
     ],
 )
-def test_equals_the_printed_update(variant, own, options):
-    method = LimitedShifted(variant, memory=3, **options)
+def test_equals_the_printed_update(update, own, options):
+    method = LimitedShifted(update, memory=3, **options)
     driver, steps = begin(method, own=own)
     zeta, u = 0.1, np.zeros((12, 0))
     for s, y in steps:
@@ -103,9 +103,9 @@ def test_equals_the_printed_update(variant, own, options):
         assert_close(a_of(driver), u @ u.T)
         assert_close(driver.d, -zeta * driver.g - u @ (driver.g @ u))
         st = s - zeta * y
-        if not variant.startswith("var"):
+        if not update.startswith("var"):
             assert_close(a_of(driver) @ y, st)
-        if variant in ("snsbc", "nsbc", "dvsbc"):  # Theorem 4.2
+        if update in ("snsbc", "nsbc", "dvsbc"):  # Theorem 4.2
             dense = broyden_update(before, st, y, max(1, options.get("eta", 1)))
             assert np.trace(a_of(driver)) <= np.trace(dense) * (1 + 1e-12)
 
@@ -133,7 +133,7 @@ def test_degenerate_pairs(case):
     eye = np.eye(12)
     driver = Driver(LimitedShifted("dvsbc", memory=3), eye[0], own=False)
     columns = np.diag([1.0, 2.0, 3.0]) @ eye[:3]
-    driver.state = driver.state._replace(columns=columns, filled=jnp.int32(3))
+    driver.state = driver.state._replace(columns=columns, updates=jnp.int32(3))
     before = a_of(driver)
     s, y = {
         "dbar": (eye[1] + eye[5], eye[1] + eye[5] + eye[6]),
@@ -160,7 +160,7 @@ def test_an_unusable_pair_changes_only_the_gradient():
 
 
 @pytest.mark.parametrize(
-    "options", [{"variant": "dvbsc"}, {"memory": 0}, {"eta": 1.0}, {"growth": -1}]
+    "options", [{"update": "dvbsc"}, {"memory": 0}, {"eta": 1.0}, {"growth": -1}]
 )
 def test_bad_settings_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

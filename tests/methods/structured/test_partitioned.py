@@ -109,8 +109,8 @@ def test_refusals():
         vmjax.minimize(fun, x0[:-1], method="partitioned")
     with pytest.raises(ValueError, match="differentiates each element"):
         vmjax.minimize(fun, x0, method="partitioned", jac=jnp.ones_like)
-    with pytest.raises(ValueError, match="max_element=2"):
-        vmjax.minimize(fun, x0, method=vmjax.Partitioned(max_element=2))
+    with pytest.raises(ValueError, match="max_size=2"):
+        vmjax.minimize(fun, x0, method=vmjax.Partitioned(max_size=2))
     with pytest.raises(ValueError, match="each element's gradient"):
         vmjax.scale_by_metric("partitioned").init(x0)
     with pytest.raises(ValueError, match="Unknown update"):

@@ -86,7 +86,7 @@ def test_newton_recovers_the_hessian_from_a_product_for_each_colour():
     method, states, _, matrices = follow("newton", 0.5)
     expected = HESSIAN - 0.5 * np.diag(np.sin(PATH[-1]))
     np.testing.assert_allclose(matrices[-1], expected, atol=1e-13)
-    assert states.products[0] == method._colouring.count < N
+    assert states.nhev[0] == method._colouring.count < N
 
 
 def test_detection_follows_new_arguments_without_compiling(compilations):

@@ -21,7 +21,9 @@ from jax.scipy.linalg import solve_triangular
 from vmjax._core import vectors
 from vmjax._core.settings import check_between, check_choice, check_integer, settings
 from vmjax._core.vectors import Stack, Vector, matmul
+from vmjax._methods.broyden.family import count
 from vmjax._methods.compact.decompositions import by_previous, by_subsequent
+from vmjax._methods.compact.lbfgs import next_slot
 from vmjax._methods.compact.ring import record
 from vmjax._methods.protocol import Method, Pair
 
@@ -36,7 +38,7 @@ class CorrectedBNSState(NamedTuple):
     yy: Array  # (m, m): Y'Y
     zeta: Array
     slot: Array  # where the next pair goes
-    filled: Array
+    updates: Array  # since the last reset
 
 
 class Factors(NamedTuple):
@@ -95,7 +97,7 @@ class CorrectedBNS(Method):
     It keeps 2 * memory vectors and makes two passes over them a step.
 
     Args:
-        variant: "subsequent" (Algorithm 2.3) corrects each pair by the later ones,
+        update: "subsequent" (Algorithm 2.3) corrects each pair by the later ones,
             and "previous" (Algorithm 3.2) by the earlier ones. "modified" (2.13)
             only brings in the lower triangle of S'Y.
         memory: How many curvature pairs to keep.
@@ -109,13 +111,13 @@ class CorrectedBNS(Method):
         Vlček and Lukšan (2011).
     """
 
-    variant: str = "subsequent"
+    update: str = "subsequent"
     memory: int = 10
     empirical: bool = True
     max_asymmetry: float = 0.01
 
     def __post_init__(self) -> None:
-        check_choice("variant", self.variant, ("modified", "subsequent", "previous"))
+        check_choice("update", self.update, ("modified", "subsequent", "previous"))
         check_integer("memory", self.memory, 1)
         check_choice("empirical", self.empirical, (False, True))
         check_between("max_asymmetry", self.max_asymmetry, 0, math.inf)
@@ -130,17 +132,16 @@ class CorrectedBNS(Method):
             yy=jnp.zeros((m, m), dtype),
             zeta=jnp.ones((), dtype),
             slot=jnp.zeros((), jnp.int32),
-            filled=jnp.zeros((), jnp.int32),
+            updates=jnp.zeros((), jnp.int32),
         )
 
     def _learn(self, state: CorrectedBNSState, pair: Pair) -> CorrectedBNSState:
         """Procedure 2.1."""
         m, usable = self.memory, pair.usable
         history = record(state.history, m, state.slot, pair)
-        count = usable.astype(jnp.int32)
-        slot = (state.slot + count) % m
-        filled = jnp.where(pair.reset, 0, jnp.minimum(state.filled + count, m))
-        held = jnp.arange(m, dtype=jnp.int32) >= m - filled
+        slot = next_slot(state.slot, m, pair)
+        updates = count(state.updates, pair, usable)
+        held = jnp.arange(m, dtype=jnp.int32) >= m - updates
 
         def products(v: Vector) -> Array:
             ring = vectors.products(history, v)[:-1].reshape(2, m)
@@ -167,17 +168,18 @@ class CorrectedBNS(Method):
             yy=border(state.yy, y_y, y_y, pair.yy),
             zeta=jnp.where(pair.reset, pair.scale, zeta),
             slot=slot,
-            filled=filled,
+            updates=updates,
         )
 
     def _factors(self, state: CorrectedBNSState) -> Factors:
-        empty = jnp.arange(self.memory, dtype=jnp.int32) < self.memory - state.filled
+        filled = jnp.minimum(state.updates, self.memory)
+        empty = jnp.arange(self.memory, dtype=jnp.int32) < self.memory - filled
         sy, x = state.sy + jnp.diag(empty.astype(state.sy.dtype)), state.products[0]
-        if self.variant == "modified":
+        if self.update == "modified":
             return _modified(sy, x)
-        if self.variant == "subsequent":
-            return _subsequent(sy, x, state.filled, self.empirical)
-        return _previous(sy, x, state.filled, self.empirical, self.max_asymmetry)
+        if self.update == "subsequent":
+            return _subsequent(sy, x, filled, self.empirical)
+        return _previous(sy, x, filled, self.empirical, self.max_asymmetry)
 
     def step(
         self, state: CorrectedBNSState, pair: Pair

@@ -8,6 +8,7 @@ from jax import Array, lax
 from vmjax._core import vectors
 from vmjax._core.settings import check_integer, settings
 from vmjax._core.vectors import Stack, Vector, dot, read_row
+from vmjax._methods.compact.lbfgs import next_slot
 from vmjax._methods.compact.ring import record
 from vmjax._methods.protocol import Method, Pair
 
@@ -59,7 +60,7 @@ class TwoLoopLBFGS(Method):
             history=history,
             inverse_b=jnp.where(pair.reset, 0, inverse_b),
             zeta=jnp.where(pair.reset, pair.scale, zeta),
-            slot=(state.slot + usable.astype(jnp.int32)) % m,
+            slot=next_slot(state.slot, m, pair),
         )
 
         def backward(u: Vector, j: Array) -> tuple[Vector, Array]:

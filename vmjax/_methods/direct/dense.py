@@ -53,18 +53,12 @@ class Indefinite(Method):
     max_size: int = MAX_DENSE_SIZE
 
     limited_memory: ClassVar[bool] = False
+    needs_curvature = False
+    preferred_search = "TrustRegion", {}
 
     def __post_init__(self) -> None:
         check_choice("update", self.update, ("sr1", "psb"))
         check_integer("max_size", self.max_size, 1)
-
-    @property
-    def needs_curvature(self) -> bool:
-        return False
-
-    @property
-    def preferred_search(self) -> tuple[str, dict[str, Any]]:
-        return "TrustRegion", {}
 
     def for_search(self, trust_region: bool) -> Self:
         require_trust_region(self.update, trust_region)

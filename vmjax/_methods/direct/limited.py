@@ -32,7 +32,7 @@ from vmjax._methods.direct.indefinite import (
     require_trust_region,
     sr1_exists,
 )
-from vmjax._methods.initial import pack_initial
+from vmjax._methods.initial import geometric_mean, pack_initial
 from vmjax._methods.protocol import Method, Model, Pair
 
 _RATIO = {"sr1": "sr1", "dfp": "c/b", "bfgs": "b/a"}
@@ -113,7 +113,7 @@ class LimitedBroyden(Method):
         if self.scaling == "latest":
             zeta = RATIOS[_RATIO[self.update]](q, lambda: None, usable)
         elif self.scaling == "geometric":
-            zeta *= (q.c / q.b / zeta) ** (1 / (state.updates + 1).astype(zeta.dtype))
+            zeta = geometric_mean(zeta, q.c / q.b, state.updates)
         sound = usable & (q.b > 0) & (zeta > 0) & jnp.isfinite(zeta)
         return jnp.where(sound, zeta, state.zeta)
 

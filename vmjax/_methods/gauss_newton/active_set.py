@@ -12,8 +12,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.krylov import length
+from vmjax._core.krylov import Linear, conjugate_gradients, length
 from vmjax._core.problem import Box, Point
+from vmjax._core.vectors import dot
+from vmjax._methods.gauss_newton.units import as_units
+from vmjax._methods.protocol import Pair
 
 # The projected path is tried at 1, 1/4, 1/16, ... and at its first corner.
 PATH_POINTS = 4
@@ -31,7 +34,7 @@ def free_variables(box: Box | None, point: Point) -> Array:
 
 
 def step_in_box(
-    box: Box,
+    box: Box | None,
     x: Array,
     units: Array,
     free: Array,
@@ -43,7 +46,7 @@ def step_in_box(
     """A step d from x, found in the variables p = units * d.
 
     Args:
-        box: The bounds.
+        box: The bounds, if any.
         x: The iterate.
         units: The scaling, positive.
         free: The variables that may move.
@@ -53,6 +56,8 @@ def step_in_box(
         solve: (free, p, radius) -> the e, zero but for `free` and no longer than
             `radius`, that minimizes the model at p + e.
     """
+    if box is None:
+        return first / units
     low, high = (box.lower - x) * units, (box.upper - x) * units
 
     def outside(p: Array) -> Array:
@@ -89,3 +94,40 @@ def step_in_box(
     landing = (p != 0) & ((p <= low) | (p >= high))
     past = 4 * jnp.finfo(x.dtype).eps * d
     return jnp.where(landing, d + past, d)
+
+
+def truncated_step(
+    times: Linear,
+    norms: Array,
+    pair: Pair,
+    radius: Array | None,
+    rtol: Any,
+    max_products: int | None = None,
+) -> Array:
+    """`step_in_box` by Steihaug's method on v -> Bv, scaled by J's column norms."""
+    point, problem, units = pair.point, pair.problem, as_units(norms)
+    assert point is not None and problem is not None
+    free = free_variables(problem.box, point) & (norms > 0)
+    g = jnp.where(free, point.g / units, 0)
+
+    def scaled(free: Array, p: Array) -> Array:
+        return jnp.where(free, times(p / units) / units, 0)
+
+    def minimizer(free: Array, g: Array, room: Any) -> Array:
+        return conjugate_gradients(
+            lambda p: scaled(free, p),
+            g,
+            rtol,
+            radius=None if radius is None else room,
+            max_products=max_products,
+        ).d
+
+    def value(p: Array) -> Array:
+        return dot(p, g + scaled(free, p) / 2)
+
+    def solve(free: Array, held: Array, room: Array) -> Array:
+        return minimizer(free, jnp.where(free, g, 0) + scaled(free, held), room)
+
+    room = jnp.inf if radius is None else radius
+    first = minimizer(free, g, room)
+    return step_in_box(problem.box, point.x, units, free, room, first, value, solve)

@@ -12,7 +12,9 @@ from jax import Array
 from vmjax._core.factorizations import gram
 from vmjax._core.krylov import length
 from vmjax._core.residuals import Fit
+from vmjax._core.settings import check_between
 from vmjax._core.vectors import combine, dot, epsilon, matmul, products
+from vmjax._methods.protocol import Pair
 
 
 class Step(NamedTuple):
@@ -26,11 +28,21 @@ class Step(NamedTuple):
     units: Array  # the scaling of the variables
 
 
+def check_switch(switch: Any) -> None:
+    if isinstance(switch, bool) or switch != 1:
+        check_between("switch", switch, 0, 1)
+
+
+def is_slow(pair: Pair, switch: float) -> Array:
+    """(4.4): whether the step lowered the cost by at most this share of it."""
+    assert pair.previous is not None
+    return pair.usable & (pair.decrease <= switch * pair.previous.f)
+
+
 def weighted(fit: Fit) -> tuple[Array, Array]:
     """r and J' times sqrt(w): a plain fit with the same gradient."""
-    if fit.weights is None:
+    if (root := fit.root) is None:
         return fit.residuals, fit.jacobian
-    root = jnp.sqrt(jnp.maximum(fit.weights, 0))
     return root * fit.residuals, root[None] * fit.jacobian
 
 
@@ -42,10 +54,10 @@ def secant(choice: str, step: Step) -> Array:
     if choice == "old":  # (4.8)
         columns = weighted(old)[1]
         return y - products(columns, combine(s, columns))
-    if new.weights is None or old.weights is None:  # (4.10)
-        return products(new.jacobian - old.jacobian, new.residuals)
+    z = products(new.jacobian - old.jacobian, new.influence)  # (4.10)
+    if new.weights is None or old.weights is None:
+        return z
     # A loss adds curvature of its own, seen in the change of the weights.
-    z = products(new.jacobian - old.jacobian, new.weights * new.residuals)
     return z + products(new.jacobian, (new.weights - old.weights) * old.residuals)
 
 
@@ -108,29 +120,29 @@ def factorized(step: Step, extra: Array, z: Array) -> Array:
     return extra + _kept_if(dot(s, y) > 0, change)
 
 
-def correct(rule: Any, step: Step, memory: Any, slow: Array) -> tuple[Any, Array]:
-    """The new memory and the corrected matrix B, by the settings in `rule`."""
+def correct(rule: Any, step: Step, learnt: Any, slow: Array) -> tuple[Any, Array]:
+    """What is now learnt, and the corrected matrix B, by the settings in `rule`."""
     s, normal = step.s, step.normal
     if rule.correction == "simple":
         return None, bfgs(step, normal)
     if rule.correction == "cumulative":
-        b = jnp.where(slow, bfgs(step, memory), normal)
+        b = jnp.where(slow, bfgs(step, learnt), normal)
         return b, b
 
     z = secant(rule.secant, step)
     if rule.correction == "factorized":
         columns = weighted(step.new)[1]
-        extra = combine(s, memory)
+        extra = combine(s, learnt)
         curvature = dot(extra, 2 * combine(s, columns) + extra)
-        factor = shrinkage(rule.sizing, step, curvature, dot(s, z))
-        memory = factorized(step, factor * memory, z)
-        return memory, gram(columns + memory)
+        factor = shrinkage(rule.scaling, step, curvature, dot(s, z))
+        learnt = factorized(step, factor * learnt, z)
+        return learnt, gram(columns + learnt)
 
     # (4.12) and (4.13) are the structured updates of |r|T, with the old r.
     before = after = jnp.ones((), s.dtype)
     if rule.correction == "totally-structured":
         before, after = (length(weighted(end)[0]) for end in (step.old, step.new))
-    c = before * memory
-    c *= shrinkage(rule.sizing, step, dot(s, matmul(c, s)), dot(s, z))
-    memory = structured(rule.update, step, c, z) / before
-    return memory, normal + after * memory
+    c = before * learnt
+    c *= shrinkage(rule.scaling, step, dot(s, matmul(c, s)), dot(s, z))
+    learnt = structured(rule.update, step, c, z) / before
+    return learnt, normal + after * learnt

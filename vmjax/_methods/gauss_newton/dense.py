@@ -6,7 +6,7 @@ variables p = Dd. For a Gauss-Newton step A and q come from a QR factorization o
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,12 +16,20 @@ from vmjax._core.krylov import length
 from vmjax._core.objective import Evaluate
 from vmjax._core.problem import Point
 from vmjax._core.residuals import Fit, FitProblem, Residuals
-from vmjax._core.settings import check_between, check_choice, check_integer, settings
+from vmjax._core.settings import check_choice, check_integer, settings
 from vmjax._core.vectors import combine, dot, matmul, products, select, zeros_like
-from vmjax._methods.gauss_newton import corrections, geodesic, scaling, spectrum
+from vmjax._methods.gauss_newton import corrections, geodesic, spectrum
 from vmjax._methods.gauss_newton.active_set import free_variables, step_in_box
-from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod, as_units
+from vmjax._methods.gauss_newton.floor import rounding_floor
+from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
 from vmjax._methods.gauss_newton.spectrum import Spectrum
+from vmjax._methods.gauss_newton.units import (
+    as_units,
+    curved_norms,
+    first_norms,
+    measure_bending,
+    runs_away,
+)
 from vmjax._methods.protocol import Method, Model, Pair
 
 MAX_ENTRIES = 100_000_000
@@ -31,17 +39,17 @@ CORRECTIONS = ("simple", "cumulative", "structured", "totally-structured", "fact
 
 class GaussNewtonState(NamedTuple):
     norms: Array  # (n,): D
-    bending: Array  # (n,): see `scaling`
+    bending: Array  # (n,): see `units`
     free: Array  # (n,): the variables that the model may move
-    a: Array
-    q: Array
+    a: Array  # (k, n): A, with k = n unless m < n and there is no correction
+    q: Array  # (k,)
     spectrum: Spectrum  # of A
-    memory: Array | None  # B, C or T, n x n; or L', n x m
+    learnt: Array | None  # B, C or T, n x n; or L', n x m
     corrected: Array  # whether A'A is the corrected matrix
     stale: Array  # whether D is far above a column's norm
-    settled: Array
-    noise: Array
-    products: Array
+    settled: Array  # whether rounding explains the model's step
+    noise: Array  # in f
+    nhev: Array  # second derivatives for the acceleration, over all resets
 
 
 @settings
@@ -59,7 +67,7 @@ class GaussNewton(LeastSquaresMethod):
         update: For the two structured corrections, "sr1", "bfgs", "dfp" or "psb".
         secant: What Cs should equal, for a step s that changes the gradient by y:
             "jacobians", (J+ - J)'r+; "new", y - J+'J+ s; or "old", y - J'J s.
-        sizing: The factor on C before an update: "none"; "ratio", s'z / s'Cs for the
+        scaling: The factor on C before an update: "none"; "ratio", s'z / s'Cs for the
             secant vector z; "clipped", its magnitude up to 1; or "residual",
             r+'r / r'r. The two BFGS corrections use neither this nor `secant`.
         switch: The share above. With 1 every step is corrected.
@@ -77,38 +85,32 @@ class GaussNewton(LeastSquaresMethod):
     correction: str | None = "structured"
     update: str = "sr1"
     secant: str = "jacobians"
-    sizing: str = "residual"
+    scaling: str = "residual"
     switch: float = 0.02
     acceleration: str | None = "secant"
     damped: bool = True
     max_entries: int = MAX_ENTRIES
     _rows: int = dataclasses.field(default=0, repr=False)
     _forward: bool = dataclasses.field(default=False, repr=False)
-    _in_region: bool = dataclasses.field(default=False, repr=False)
-
-    keeps_to_box: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_choice("correction", self.correction, (None, *CORRECTIONS))
         check_choice("update", self.update, ("sr1", "bfgs", "dfp", "psb"))
         check_choice("secant", self.secant, ("new", "old", "jacobians"))
-        check_choice("sizing", self.sizing, ("none", "ratio", "clipped", "residual"))
+        check_choice("scaling", self.scaling, ("none", "ratio", "clipped", "residual"))
         check_choice("acceleration", self.acceleration, (None, "secant", "exact"))
-        if self.switch != 1:
-            check_between("switch", self.switch, 0, 1)
+        corrections.check_switch(self.switch)
+        check_choice("damped", self.damped, (False, True))
         check_integer("max_entries", self.max_entries, 1)
 
     @property
     def preferred_search(self) -> tuple[str, dict[str, Any]]:
         return ("TrustRegion" if self.damped else "Backtracking"), {}
 
-    def entries(self, m: int, n: int) -> int:
-        """The size of the largest matrix."""
-        return n * (m if self.correction is None else max(m, n))
-
     def for_residuals(self, residuals: Residuals) -> tuple[Method, Evaluate]:
         m, n = residuals.shape
-        if (entries := self.entries(m, n)) > self.max_entries:
+        entries = n * (m if self.correction is None else max(m, n))
+        if entries > self.max_entries:
             raise ValueError(
                 f"With {m} residuals and {n} unknowns a dense method keeps matrices of "
                 f"{entries} entries, past max_entries={self.max_entries}. Use "
@@ -117,9 +119,6 @@ class GaussNewton(LeastSquaresMethod):
         forward = residuals.jac == "forward" or (residuals.jac is None and m >= n)
         return dataclasses.replace(self, _rows=m, _forward=forward), residuals.evaluate
 
-    def for_search(self, trust_region: bool) -> Method:
-        return dataclasses.replace(self, _in_region=trust_region)
-
     def jacobian(self, fit: Fit) -> Array:
         return fit.jacobian.T
 
@@ -127,11 +126,10 @@ class GaussNewton(LeastSquaresMethod):
         m, n = self._rows, x.size
         k = min(m, n) if self.correction is None else n
         a, q, zero = (jnp.zeros(shape, x.dtype) for shape in ((k, n), k, ()))
-        memory = None
+        learnt = None
         if self.correction not in (None, "simple"):
-            memory = jnp.zeros(
-                (n, m if self.correction == "factorized" else n), x.dtype
-            )
+            width = m if self.correction == "factorized" else n
+            learnt = jnp.zeros((n, width), x.dtype)
         no = jnp.bool_(False)
         return GaussNewtonState(
             norms=jnp.zeros_like(x),
@@ -140,12 +138,12 @@ class GaussNewton(LeastSquaresMethod):
             a=a,
             q=q,
             spectrum=Spectrum(q, a, q),
-            memory=memory,
+            learnt=learnt,
             corrected=no,
             stale=no,
             settled=no,
             noise=zero,
-            products=jnp.zeros((), jnp.int32),
+            nhev=jnp.zeros((), jnp.int32),
         )
 
     def survey(
@@ -153,7 +151,7 @@ class GaussNewton(LeastSquaresMethod):
     ) -> GaussNewtonState | None:
         if not (self._forward and self._in_region):
             return None
-        bending = scaling.bending(problem.residuals, x)
+        bending = measure_bending(problem.residuals, x)
         return None if bending is None else state._replace(bending=bending)
 
     def step(self, state: GaussNewtonState, pair: Pair) -> tuple[Any, Array]:
@@ -162,8 +160,6 @@ class GaussNewton(LeastSquaresMethod):
         )
         if not self._in_region:
             return state, self._solve(state, pair, jnp.full_like(pair.scale, jnp.inf))
-        exact = jnp.int32(self.acceleration == "exact")
-        state = state._replace(products=state.products + exact)
         return state, spectrum.newton_step(state.spectrum) / as_units(state.norms)
 
     def _at(self, state: GaussNewtonState, pair: Pair) -> GaussNewtonState:
@@ -173,10 +169,10 @@ class GaussNewton(LeastSquaresMethod):
         r, columns = corrections.weighted(point.local)
         own, eps = row_norms(columns), problem.eps
         restart = pair.reset & jnp.any(state.norms > 0)
-        first = jnp.where(restart, 0, scaling.first_norms(own, point.x, eps))
+        first = jnp.where(restart, 0, first_norms(own, point.x, eps))
         norms = jnp.maximum(own, jnp.where(pair.usable, state.norms, first))
         bending = jnp.where(restart, 0, state.bending)
-        norms = jnp.maximum(norms, scaling.curved_norms(own, r, bending, eps))
+        norms = jnp.maximum(norms, curved_norms(own, r, bending, eps))
         units = as_units(norms)
         free = free_variables(problem.box, point) & (norms > 0)
 
@@ -185,24 +181,24 @@ class GaussNewton(LeastSquaresMethod):
         triangle = triangular_factor(jnp.vstack([scaled, r]))[:k]
         triangle = jnp.pad(triangle, [(0, k - len(triangle)), (0, 0)])
         a, q = jnp.where(free[None], triangle[:, :-1], 0), triangle[:, -1]
-        memory, corrected = state.memory, jnp.bool_(False)
+        learnt, corrected = state.learnt, jnp.bool_(False)
         if self.correction is not None:
             normal = gram(triangle[:, :-1].T * units[:, None])
             ends = pair.previous.local, point.local
             step = corrections.Step(pair.s, pair.y, *ends, normal, units)
-            slow = pair.usable & (pair.decrease <= self.switch * pair.previous.f)
-            memory, b = corrections.correct(self, step, memory, slow)
+            slow = corrections.is_slow(pair, self.switch)
+            learnt, b = corrections.correct(self, step, learnt, slow)
             if self.correction != "cumulative":
-                memory = select(pair.usable, memory, zeros_like(memory))
+                learnt = select(pair.usable, learnt, zeros_like(learnt))
             factor, side, sound = _factorize(b, point.g, units, free, eps)
             corrected = slow & sound
             a, q = select(corrected, (factor, side), (a, q))
 
         model = spectrum.decompose(a, q, eps)
-        floor = scaling.rounding_floor(point, r, columns, free, model.c, eps)
+        floor = rounding_floor(point, r, columns, free, model.c, eps)
         stale = jnp.any(free & (norms > 16 * own))
-        learnt = memory, corrected, stale, *floor, state.products
-        return GaussNewtonState(norms, bending, free, a, q, model, *learnt)
+        rest = learnt, corrected, stale, *floor, state.nhev
+        return GaussNewtonState(norms, bending, free, a, q, model, *rest)
 
     def _solve(self, state: GaussNewtonState, pair: Pair, radius: Array) -> Array:
         point, problem = pair.point, pair.problem
@@ -224,8 +220,6 @@ class GaussNewton(LeastSquaresMethod):
             return minimizer(model, radius)
 
         p = jnp.where(state.free, minimizer(state.spectrum, radius), 0)
-        if problem.box is None:
-            return p / units
         return step_in_box(
             problem.box, point.x, units, state.free, radius, p, value, solve
         )
@@ -238,13 +232,14 @@ class GaussNewton(LeastSquaresMethod):
             solve=lambda radius: self._solve(state, pair, radius),
         )
 
-    def bend(self, state: GaussNewtonState, pair: Pair, d: Array) -> Array:
+    def bend(self, state: GaussNewtonState, pair: Pair, d: Array) -> tuple[Any, Array]:
         if self.acceleration is None:
-            return d
+            return state, d
         point, problem, units = pair.point, pair.problem, as_units(state.norms)
         assert point is not None and problem is not None
         if self.acceleration == "exact":
             curvature = geodesic.exact_curvature(pair, d)
+            state = state._replace(nhev=state.nhev + 1)
         else:
             curvature = geodesic.secant_curvature(pair, d, units)
         if point.local.weights is not None:
@@ -260,10 +255,10 @@ class GaussNewton(LeastSquaresMethod):
             for end in (point.x + d, point.x + d + extra):
                 inside = (end > problem.box.lower) & (end < problem.box.upper)
                 good &= jnp.all(inside | ~state.free)
-        return jnp.where(good, d + extra, d)
+        return state, jnp.where(good, d + extra, d)
 
     def refuses(self, old: Point, new: Point) -> Array:
-        return scaling.runs_away(old, new) & self._in_region
+        return runs_away(old, new) & self._in_region
 
     def stale(self, state: GaussNewtonState) -> Array:
         return state.stale
@@ -275,7 +270,7 @@ class GaussNewton(LeastSquaresMethod):
         return state.noise
 
     def hessian_products(self, state: GaussNewtonState) -> Array:
-        return state.products
+        return state.nhev
 
     def inverse_times(self, state: GaussNewtonState, point: Point, v: Array) -> Array:
         return _solved(state, jnp.zeros((), v.dtype), v)

@@ -6,8 +6,8 @@ from vmjax._core.settings import check_choice
 from vmjax._methods.gauss_newton.dense import GaussNewton
 from vmjax._methods.gauss_newton.matrix_free import MatrixFree
 from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
+from vmjax._methods.gauss_newton.sparse import CORRECTIONS, SparseGaussNewton
 from vmjax._methods.protocol import Method
-from vmjax._methods.structured import LEAST_SQUARES_NAMED
 
 NAMED: dict[str, Method] = {
     "hybrid": GaussNewton(),
@@ -22,7 +22,8 @@ NAMED: dict[str, Method] = {
     },
     "factorized": GaussNewton(correction="factorized"),
     "matrix-free": MatrixFree(),
-    **LEAST_SQUARES_NAMED,
+    "sparse": SparseGaussNewton(),
+    **{f"sparse-{name}": SparseGaussNewton(correction=name) for name in CORRECTIONS},
 }
 
 # A dense iteration costs about m n min(m, n) operations.

@@ -1,6 +1,7 @@
 """What a method of `least_squares` provides beyond any other method."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -9,23 +10,28 @@ from jax import Array
 from vmjax._core.objective import Evaluate, Objective
 from vmjax._core.problem import Point
 from vmjax._core.residuals import Fit, FitProblem, Residuals
+from vmjax._core.settings import settings
 from vmjax._methods.protocol import Method, Pair
 
 
+@settings
 class LeastSquaresMethod(Method):
-    """A method whose points carry a `Fit`, with the Jacobian in a form of its own."""
+    """A method whose points carry a `Fit`, with the Jacobian in a form of its own.
+
+    Its directions and its `Model.solve` must keep to `pair.problem.box`.
+    """
+
+    _in_region: bool = dataclasses.field(default=False, repr=False, kw_only=True)
 
     limited_memory: ClassVar[bool] = False
-    #: Its directions and its `Model.solve` keep to `pair.problem.box`.
-    keeps_to_box: ClassVar[bool] = False
-
-    @property
-    def needs_curvature(self) -> bool:
-        return False
+    needs_curvature = False
 
     @property
     def preferred_search(self) -> tuple[str, dict[str, Any]]:
         return "TrustRegion", {}
+
+    def for_search(self, trust_region: bool) -> Method:
+        return dataclasses.replace(self, _in_region=trust_region)
 
     def specialize(self, objective: Objective) -> tuple[Method, Evaluate]:
         if not isinstance(objective, Residuals):
@@ -47,9 +53,9 @@ class LeastSquaresMethod(Method):
         """The state after one more evaluation at the start; None if none is wanted."""
         return None
 
-    def bend(self, state: Any, pair: Pair, d: Array) -> Array:
-        """A trust-region step with any correction that the model does not predict."""
-        return d
+    def bend(self, state: Any, pair: Pair, d: Array) -> tuple[Any, Array]:
+        """The state, and a trust-region step with any correction beyond the model."""
+        return state, d
 
     def refuses(self, old: Point, new: Point) -> Array:
         """Whether a trial is to be rejected whatever its cost."""
@@ -66,8 +72,3 @@ class LeastSquaresMethod(Method):
     def noise(self, state: Any) -> Any:
         """How much the rounding of the residuals can change f, if that is known."""
         return 0.0
-
-
-def as_units(norms: Array) -> Array:
-    """The scaling D for these column norms. A zero column must not be moved along."""
-    return jnp.where(norms > 0, norms, jnp.finfo(norms.dtype).tiny ** 0.5)

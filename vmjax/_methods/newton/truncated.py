@@ -19,7 +19,7 @@ from vmjax._methods.protocol import Method, Model, Pair
 
 
 class NewtonCGState(NamedTuple):
-    products: Array  # with the Hessian, over all resets
+    nhev: Array  # Hessian products, over all resets
     first_g: Array  # max|g| at the last reset
     zeta: Array  # s's / b: the step along -g, where the Hessian offers none
 
@@ -115,14 +115,14 @@ class NewtonCG(Method):
             precondition=model.precondition,
             max_products=self.max_products,
         )
-        state = NewtonCGState(state.products + step.products, first_g, zeta)
+        state = NewtonCGState(state.nhev + step.products, first_g, zeta)
         return state, select(step.value < 0, step.d, g * -zeta)
 
     def hessian_products(self, state: NewtonCGState) -> Array:
-        return state.products
+        return state.nhev
 
     def with_products(self, state: NewtonCGState, total: Array) -> NewtonCGState:
-        return state._replace(products=total)
+        return state._replace(nhev=total)
 
     def inverse_times(self, state: Any, point: Point, v: Vector) -> Vector:
         raise ValueError(

@@ -106,7 +106,7 @@ def border(h: Array, at: Array, column: Array) -> Array:
 
 
 def last_pivot(frame: Frame) -> Array:
-    """The stored vector that a QR factorisation with pivoting would take last.
+    """The stored vector that a QR factorization with pivoting would take last.
 
     The vectors are brought to unit length, and the latest two are taken first.
     """

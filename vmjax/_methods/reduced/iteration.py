@@ -13,7 +13,8 @@ from jax import Array
 
 from vmjax._core import vectors
 from vmjax._core.vectors import Stack, Vector, dot, each, epsilon, matmul
-from vmjax._methods.broyden.family import rank_two
+from vmjax._methods.broyden.family import count, rank_two
+from vmjax._methods.initial import geometric_mean
 from vmjax._methods.protocol import Pair
 from vmjax._methods.reduced import turning
 from vmjax._methods.reduced.frame import (
@@ -53,7 +54,7 @@ class Rules(NamedTuple):
 class SubspaceState(NamedTuple):
     rows: Stack  # (memory + 1, n): the stored vectors
     frame: Frame
-    tau: Array
+    zeta: Array  # H outside the basis: the paper's tau
     pending: Array  # the newest row is a gradient, which the next step replaces
     updates: Array  # since the last reset or restart
 
@@ -62,7 +63,7 @@ def step(
     rules: Rules, state: SubspaceState, pair: Pair
 ) -> tuple[SubspaceState, Vector]:
     g, usable = pair.g, pair.usable
-    rows, frame, tau, ss = _take_step(rules, state, pair)
+    rows, frame, zeta, ss = _take_step(rules, state, pair)
     # If the next step may be any vector, an unusable pair need not touch the basis.
     active = usable | pair.reset | pair.own
 
@@ -80,22 +81,21 @@ def step(
     else:
         outside = gg - matmul(frame.g, frame.g)
     new, old = active & room & (outside > least), active & room & (outside <= least)
-    full = frame.size >= rules.memory
 
     # Make room for it, where the rule acts before the update.
     restart = jnp.bool_(False)
     if rules.dependent == "restart":
         restart |= old & (state.updates >= rules.memory)
     if rules.discard == "restart":
-        restart |= new & full
+        restart |= new & (frame.size >= rules.memory)
     if "restart" in (rules.dependent, rules.discard):
         frame, outside = _forget(frame, restart), jnp.where(restart, gg, outside)
         new |= restart & (gg > 0)
         if rules.basis == "orthonormal":
             residual = vectors.select(restart, g, residual)
         if rules.scaling == "first":
-            tau = jnp.where(restart & usable, ss / pair.b, tau)
-    column, sg = jnp.where(spare, tau, 0), 0 * tau  # sg is s'g outside the basis.
+            zeta = jnp.where(restart & usable, ss / pair.b, zeta)
+    column, sg = jnp.where(spare, zeta, 0), 0 * zeta  # sg is s'g outside the basis.
     if rules.dependent == "exchange":
         at = turning.best_exchange(frame, least - outside) & old
         frame = isolate(frame, at)
@@ -143,18 +143,16 @@ def step(
 
     d = -matmul(frame.h, frame.g)
     weights = matmul(frame.duals, d)
-    if not pair.own:  # -tau (g - QQ'g), which a skipped gradient goes without.
-        outer = tau * jnp.where(spare, -1, matmul(frame.duals, frame.g))
+    if not pair.own:  # -zeta (g - QQ'g), which a skipped gradient goes without.
+        outer = zeta * jnp.where(spare, -1, matmul(frame.duals, frame.g))
         weights += jnp.where(active, 0, outer)
     state = SubspaceState(
         rows=rows,
         frame=frame._replace(s=d),
-        tau=tau,
+        zeta=zeta,
         pending=(new | (state.pending & ~usable & ~pair.reset & ~restart))
         & (rules.basis == "steps"),
-        updates=jnp.where(
-            pair.reset | restart, 0, state.updates + usable.astype(jnp.int32)
-        ),
+        updates=jnp.where(restart, 0, count(state.updates, pair, usable)),
     )
     return state, vectors.combine(weights, rows)
 
@@ -162,7 +160,7 @@ def step(
 def _take_step(
     rules: Rules, state: SubspaceState, pair: Pair
 ) -> tuple[Stack, Frame, Array, Array]:
-    """Find the coordinates of s, and store s if need be. Returns tau and s's too."""
+    """Find the coordinates of s, and store s if need be. Returns zeta and s's too."""
     rows, frame, pending = state.rows, state.frame, state.pending & pair.usable
     if pair.own:
         s = pair.t * frame.s
@@ -170,11 +168,11 @@ def _take_step(
     else:
         s = matmul(vectors.products(rows, pair.s), frame.duals)
         ss = dot(pair.s, pair.s)
-    tau = _scale(rules, state, pair, ss)
-    rescale = jnp.where(pair.usable & (state.updates == 0), tau / state.tau, 1)
+    zeta = _scale(rules, state, pair, ss)
+    rescale = jnp.where(pair.usable & (state.updates == 0), zeta / state.zeta, 1)
     frame = frame._replace(s=s, h=frame.h * rescale)
     if pair.own and rules.basis != "steps":
-        return rows, frame, tau, ss
+        return rows, frame, zeta, ss
 
     # Step 2a: s replaces the gradient that it came from, unless that would leave
     # the stored vectors nearly dependent.
@@ -194,26 +192,26 @@ def _take_step(
         at = (at & (outside > least * ss)) | spare
         frame = frame._replace(
             s=jnp.where(at, jnp.copysign(jnp.sqrt(outside), frame.s), frame.s),
-            h=border(frame.h, spare, jnp.where(spare, tau, 0)),
+            h=border(frame.h, spare, jnp.where(spare, zeta, 0)),
         )
     # An s that is not kept goes to the empty slot: a masked write would cost a copy.
     index = jnp.argmin(jnp.where(at, -1, frame.order))
     rows = vectors.write_row(rows, index, pair.s)
     frame = place(frame, at, frame.s)
-    return rows, frame if pair.own else _trim(rules, frame), tau, ss
+    return rows, frame if pair.own else _trim(rules, frame), zeta, ss
 
 
 def _scale(rules: Rules, state: SubspaceState, pair: Pair, ss: Array) -> Array:
-    """tau, by (3.2) or the reciprocal of (2.48), or as the survey has it."""
-    tau = state.tau
+    """zeta, by (3.2) or the reciprocal of (2.48), or as the survey has it."""
+    zeta = state.zeta
     if rules.scaling == "latest":
-        tau = pair.b / pair.yy
+        zeta = pair.b / pair.yy
     elif rules.scaling == "first":
-        tau = jnp.where(state.updates == 0, ss / pair.b, tau)
+        zeta = jnp.where(state.updates == 0, ss / pair.b, zeta)
     elif rules.scaling == "geometric":
-        tau = tau * (ss / pair.b / tau) ** (1 / (state.updates + 1).astype(tau.dtype))
-    tau = jnp.where(pair.usable & (tau > 0) & jnp.isfinite(tau), tau, state.tau)
-    return jnp.where(pair.reset, pair.scale, tau)
+        zeta = geometric_mean(zeta, ss / pair.b, state.updates)
+    zeta = jnp.where(pair.usable & (zeta > 0) & jnp.isfinite(zeta), zeta, state.zeta)
+    return jnp.where(pair.reset, pair.scale, zeta)
 
 
 def _forget(frame: Frame, when: Array) -> Frame:

@@ -42,7 +42,7 @@ CHOICES = {
 class Subspace(Method):
     """Broyden updates inside the span of the gradients: one stored vector a step.
 
-    H = Q h Q' + tau (I - QQ'), where Q is an orthonormal basis of the stored vectors
+    H = Q h Q' + zeta (I - QQ'), where Q is an orthonormal basis of the stored vectors
     and h is small. Until a vector is skipped or discarded, this is the dense method.
     Each setting left as None is the variant's own.
 
@@ -52,7 +52,7 @@ class Subspace(Method):
         memory: How many vectors the basis may hold: 100 for "subspace-bfgs", and
             otherwise 20. One more is stored, for the incoming gradient.
         basis: What is stored: "steps", "gradients", or the "orthonormal" vectors.
-        scaling: tau: s's / s'y of the "first" pair, the "geometric" mean of that
+        scaling: zeta: s's / s'y of the "first" pair, the "geometric" mean of that
             over all pairs, s'y / y'y of the "latest", or "none".
         tolerance: A gradient is dependent if at most this share of its length lies
             outside the basis: 0.1. Values at rounding level are raised.
@@ -61,7 +61,7 @@ class Subspace(Method):
             the basis until it holds the gradient.
         discard: How a full basis makes room. Drop the oldest vector, keeping H on
             the rest ("oldest") or keeping its inverse ("hessian"); drop the last
-            pivot of a "qr" factorisation; "restart"; or reflect H onto the new
+            pivot of a "qr" factorization; "restart"; or reflect H onto the new
             gradient, moving only the oldest vector ("reflect-oldest") or moving
             the gradient least ("reflect-least").
         eta: The member of the Broyden class: 1 is BFGS and 0 is DFP.
@@ -100,14 +100,12 @@ class Subspace(Method):
         return VARIANTS[self.variant]._replace(**given)
 
     def init(self, x: Vector) -> SubspaceState:
-        slots, dtype = (
-            min(self._rules().memory, vectors.size(x)) + 1,
-            vectors.dtype_of(x),
-        )
+        slots = min(self._rules().memory, vectors.size(x)) + 1
+        dtype = vectors.dtype_of(x)
         return SubspaceState(
             rows=vectors.empty_stack(slots, x),
             frame=frame.empty(slots, dtype),
-            tau=jnp.ones((), dtype),
+            zeta=jnp.ones((), dtype),
             pending=jnp.zeros((), bool),
             updates=jnp.zeros((), jnp.int32),
         )

@@ -11,8 +11,8 @@ NAMED: dict[str, Method] = {
     "shifted-dfp": ShiftedBroyden(eta=0.0, relaxation="adaptive"),
     "shifted-hybrid": ShiftedBroyden(growth=10.0),
     **{
-        f"shifted-{variant}": LimitedShifted(variant, growth=10.0)
-        for variant in ("t1", "sbc", "snsbc", "nsbc", "dvsbc", "nbc")
+        f"shifted-{update}": LimitedShifted(update, growth=10.0)
+        for update in ("t1", "sbc", "snsbc", "nsbc", "dvsbc", "nbc")
     },
     "var1": LimitedShifted("var1"),
     "var2": LimitedShifted("var2"),

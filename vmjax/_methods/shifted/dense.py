@@ -19,7 +19,7 @@ from vmjax._core.settings import (
     settings,
 )
 from vmjax._core.vectors import dot, epsilon, matmul
-from vmjax._methods.broyden.family import rank_two
+from vmjax._methods.broyden.family import count, rank_two
 from vmjax._methods.broyden.secant import condition
 from vmjax._methods.initial import MAX_DENSE_SIZE, check_dense_size
 from vmjax._methods.protocol import Method, Pair
@@ -49,8 +49,8 @@ class ShiftedBroyden(Method):
             (3.11), or "clipped-early", in the first six updates only.
         scaling: gamma, which multiplies A before each update: a constant, or
             "shift", the ratio of the new zeta to the old.
-        correction: Whether rho corrects for f not being quadratic, by (2.4) of
-            Lukšan and Spedicato (2000). If not, rho = 1.
+        secant: "plain", where rho = 1, or the "nonquadratic" correction (2.4) of
+            Lukšan and Spedicato (2000).
         relaxation: xi1 / gamma of (3.15), the share of the old Ay that stays in
             the new: a constant below 1, or "adaptive", for xi2 = 1 / y'Hy.
         growth: C of (3.17). If given, eta is lowered as far as that bound on the
@@ -64,7 +64,7 @@ class ShiftedBroyden(Method):
     eta: float = 1.0
     shift: float | str = "clipped-early"
     scaling: float | str = 1.0
-    correction: bool = False
+    secant: str = "plain"
     relaxation: float | str = 0.0
     growth: float | None = None
     max_size: int = MAX_DENSE_SIZE
@@ -78,7 +78,7 @@ class ShiftedBroyden(Method):
             check_choice("scaling", self.scaling, ("shift",))
         else:
             check_between("scaling", self.scaling, 0, math.inf)
-        check_choice("correction", self.correction, (False, True))
+        check_choice("secant", self.secant, ("plain", "nonquadratic"))
         if isinstance(self.relaxation, str):
             check_choice("relaxation", self.relaxation, ("adaptive",))
         else:
@@ -127,9 +127,7 @@ class ShiftedBroyden(Method):
         share = rest / (rest + abar)
 
         mu = self._mu(pair, share, state.updates)
-        rho = condition("nonquadratic" if self.correction else "plain", pair, None)[
-            0
-        ].rho
+        rho = condition(self.secant, pair, None)[0].rho
         sigma = mu * pair.b / pair.yy
         st, bt = pair.s - sigma * pair.y, (1 - mu) * pair.b
         zeta = jnp.where(usable, rho * sigma, state.zeta)
@@ -146,6 +144,6 @@ class ShiftedBroyden(Method):
             a=jnp.where(pair.reset, 0, a),
             ag=jnp.where(pair.reset, 0, ag),
             zeta=jnp.where(pair.reset, pair.scale, zeta),
-            updates=jnp.where(pair.reset, 0, state.updates + usable.astype(jnp.int32)),
+            updates=count(state.updates, pair, usable),
         )
         return state, -(state.zeta * g + state.ag)

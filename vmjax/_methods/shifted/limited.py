@@ -22,6 +22,7 @@ from vmjax._core.settings import (
     settings,
 )
 from vmjax._core.vectors import Stack, Vector, dot, each, matmul, select
+from vmjax._methods.broyden.family import count
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.shifted import columns, nearest
 from vmjax._methods.shifted.columns import Plane, Shifted
@@ -43,7 +44,7 @@ class LimitedShiftedState(NamedTuple):
     columns: Stack  # (m, n): the rows of U', zero until they are filled
     products: Array  # (m,): U' times the latest g
     zeta: Array
-    filled: Array
+    updates: Array  # since the last reset
 
 
 @settings
@@ -54,7 +55,7 @@ class LimitedShifted(Method):
     changes U as a whole, by rank two at most, so old curvature fades slowly.
 
     Args:
-        variant: The update once U is full: "t1", "sbc", "snsbc", "nsbc", "dvsbc"
+        update: The formula once U is full: "t1", "sbc", "snsbc", "nsbc", "dvsbc"
             or "nbc", or the authors' later "var1" or "var2".
         memory: How many vectors to keep. L-BFGS keeps two for each of its pairs.
         eta: The member of the Broyden family that the update stays near. None
@@ -70,21 +71,21 @@ class LimitedShifted(Method):
         Vlček and Lukšan (2002), section 4.
     """
 
-    variant: str = "var2"
+    update: str = "var2"
     memory: int = 20
     eta: float | None = None
     shift: float | str | None = None
     growth: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("variant", self.variant, RULES)
+        check_choice("update", self.update, RULES)
         check_integer("memory", self.memory, 1)
         if self.eta is not None:
             check_nonnegative("eta", self.eta)
-            if self.variant in ("t1", "var1", "var2"):
+            if self.update in ("t1", "var1", "var2"):
                 raise ValueError(
-                    f"The variant {self.variant!r} has no eta; got eta={self.eta}. "
-                    "Leave it out, or use a variant such as 'dvsbc'."
+                    f"The update {self.update!r} has no eta; got eta={self.eta}. "
+                    "Leave it out, or use an update such as 'dvsbc'."
                 )
         if self.shift is not None:
             check_shift(self.shift, ("free", "clipped"))
@@ -97,7 +98,7 @@ class LimitedShifted(Method):
             columns=vectors.empty_stack(self.memory, x),
             products=jnp.zeros(self.memory, dtype),
             zeta=jnp.ones((), dtype),
-            filled=jnp.zeros((), jnp.int32),
+            updates=jnp.zeros((), jnp.int32),
         )
 
     def inverse_times(
@@ -114,14 +115,14 @@ class LimitedShifted(Method):
         else:
             mu = one * self.shift
         eta = one if self.eta is None else one * self.eta
-        if self.variant == "sbc" and self.shift is None:
+        if self.update == "sbc" and self.shift is None:
             mu = jnp.where(full, columns.sbc_shift(plane), mu)
-        if self.variant == "nbc" and self.shift is None:
+        if self.update == "nbc" and self.shift is None:
             mu = jnp.where(full, nearest.interpolated_shift(plane, mu, eta), mu)
-        if self.variant == "nbc" and self.eta is None:
+        if self.update == "nbc" and self.eta is None:
             eta = nearest.interpolated_eta(plane, mu)
         rho = one
-        if self.variant in ("var1", "var2"):
+        if self.update in ("var1", "var2"):
             rho = jnp.where(full, jnp.sqrt(jnp.sqrt(share) * mu / (1 - mu)), 1)
         st, bt = pair.s - pair.y * (mu * pair.b / pair.yy), (1 - mu) * pair.b
         return Shifted(mu, st, bt, rho, eta, st * (plane.u1 / bt) - plane.ue1)
@@ -141,7 +142,7 @@ class LimitedShifted(Method):
         self, state: LimitedShiftedState, pair: Pair
     ) -> tuple[LimitedShiftedState, Vector]:
         m, stack, g, usable = self.memory, state.columns, pair.g, pair.usable
-        eps, full = vectors.epsilon(g), state.filled == m
+        eps, full = vectors.epsilon(g), state.updates >= m
         with_g = vectors.products(stack, g)
         if pair.own:
             u, w = with_g - state.products, -pair.t * state.products
@@ -150,7 +151,8 @@ class LimitedShifted(Method):
 
         # The plane. If u = 0, any column will do for e1; (4.27) takes that along w.
         across = -with_g if pair.own else w
-        spare = (jnp.arange(m, dtype=jnp.int32) == state.filled % m).astype(u.dtype)
+        slot = jnp.where(full, 0, state.updates)
+        spare = (jnp.arange(m, dtype=jnp.int32) == slot).astype(u.dtype)
         e1, u1 = _unit(u)
         seen = usable & (u1 > eps * jnp.sqrt(state.zeta * pair.yy))
         along, length = _unit(across)
@@ -167,7 +169,7 @@ class LimitedShifted(Method):
         # The new columns. Where dbar = 0, q stays v: the shifted DFP update.
         shifted = self._shifted(plane, full)
         first = shifted.st * jnp.sqrt(shifted.rho / shifted.bt)
-        q = RULES[self.variant](plane, shifted)
+        q = RULES[self.update](plane, shifted)
         q = q * self._safeguard(pair, shifted, both, q)
         replace = seen & full & (w2 > eps**0.5 * jnp.abs(w1))
         append = seen & ~full
@@ -175,7 +177,7 @@ class LimitedShifted(Method):
         change1 = select(usable, first - ue1, nothing)
         change2 = select(replace, q - v, select(append, shifted.omega, nothing))
         # XLA would recompute these for each row of U, unless they end in a division.
-        one = jnp.where(state.filled < 0, 2, jnp.ones_like(pair.b))
+        one = jnp.where(state.updates < 0, 2, jnp.ones_like(pair.b))
         change1, change2 = change1 / one, change2 / one
         where2 = jnp.where(append, spare, e2)
         stack = stack + vectors.outer(e1, change1) + vectors.outer(where2, change2)
@@ -186,13 +188,13 @@ class LimitedShifted(Method):
         if not pair.own:
             ag = ag + rest[0]
         zeta = jnp.where(usable, shifted.mu * pair.b / pair.yy, state.zeta)
-        filled = state.filled + (usable & ~full).astype(jnp.int32)
-        stack, ag, with_g, filled = each(
+        stack, ag, with_g = each(
             lambda part: jnp.where(pair.reset, 0, part),
-            (stack, ag, with_g + h1 * e1 + h2 * where2, filled),
+            (stack, ag, with_g + h1 * e1 + h2 * where2),
         )
         zeta = jnp.where(pair.reset, pair.scale, zeta)
-        return LimitedShiftedState(stack, with_g, zeta, filled), -(g * zeta + ag)
+        updates = count(state.updates, pair, usable)
+        return LimitedShiftedState(stack, with_g, zeta, updates), -(g * zeta + ag)
 
 
 def _woodbury(state: LimitedShiftedState, s: Vector) -> Array:

@@ -85,7 +85,7 @@ def _error(plane: Plane, span: Span, mu: Array, eta: Array) -> Array:
 
 
 def interpolated_shift(plane: Plane, mu: Array, eta: Array) -> Array:
-    """The mu within a quarter of the given one that leaves the least error."""
+    """The mu within a fifth of the given one that leaves the least error."""
     basis = span(plane)
     mu = _vertex(lambda mu: _error(plane, basis, mu, eta), mu, mu / 5)
     return jnp.clip(mu, LEAST_SHIFT, MOST_SHIFT)

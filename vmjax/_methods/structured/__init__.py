@@ -1,7 +1,7 @@
 """Methods that use a problem's structure."""
 
+from vmjax._methods.gauss_newton.sparse import SparseGaussNewton
 from vmjax._methods.protocol import Method
-from vmjax._methods.structured.gauss_newton import CORRECTIONS, SparseGaussNewton
 from vmjax._methods.structured.partitioned import Partitioned
 from vmjax._methods.structured.sparse import SparseHessian
 
@@ -17,9 +17,4 @@ NAMED: dict[str, Method] = {
     "sparse-broyden": SparseHessian("broyden"),
     "tuma": SparseHessian("tuma"),
     "sparse-newton": SparseHessian("newton"),
-}
-
-LEAST_SQUARES_NAMED: dict[str, Method] = {
-    "sparse": SparseGaussNewton(),
-    **{f"sparse-{name}": SparseGaussNewton(name) for name in CORRECTIONS},
 }

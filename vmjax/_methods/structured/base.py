@@ -1,13 +1,12 @@
 """What the structured methods share: a matrix B that is known by its products."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.krylov import conjugate_gradients, length
+from vmjax._core.krylov import Linear, ample_products, conjugate_gradients, length
 from vmjax._core.problem import Point
 from vmjax._core.settings import check_between, check_integer
 from vmjax._core.vectors import epsilon
@@ -20,7 +19,7 @@ FIRST_SHIFT, SHIFT_GROWTH, LAST_SHIFT = 1e-4, 4, 1e3
 
 
 class Operator(NamedTuple):
-    times: Callable[[Array], Array]
+    times: Linear
     diagonal: Array
 
 
@@ -28,16 +27,13 @@ class Structured(Method):
     """Directions from conjugate gradients, preconditioned by the diagonal of B."""
 
     limited_memory: ClassVar[bool] = False
+    needs_curvature = False
     cg_tol: float
-    cg_maxiter: int
+    max_products: int
 
     def __post_init__(self) -> None:
         check_between("cg_tol", self.cg_tol, 0, 1)
-        check_integer("cg_maxiter", self.cg_maxiter, 1)
-
-    @property
-    def needs_curvature(self) -> bool:
-        return False
+        check_integer("max_products", self.max_products, 1)
 
     @abc.abstractmethod
     def learn(self, state: Any, pair: Pair) -> Any:
@@ -48,7 +44,7 @@ class Structured(Method):
         """B, at the iterate `point`."""
 
     def most_products(self, n: int) -> int:
-        return min(self.cg_maxiter, 2 * n + 10)
+        return min(self.max_products, ample_products(n))
 
     def step(self, state: Any, pair: Pair) -> tuple[Any, Array]:
         state = self.learn(state, pair)

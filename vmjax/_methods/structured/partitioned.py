@@ -52,7 +52,7 @@ class Block(NamedTuple):
 
     matrices: Array  # (p, p, m)
     moved: Array  # (m,): whether the element has seen a step since the last reset
-    sized: Array  # (m,): and one with b > 0
+    scaled: Array  # (m,): and one with b > 0
 
 
 class PartitionedState(NamedTuple):
@@ -121,7 +121,7 @@ def _element_pairs(pair: Pair, place: Array, kind: int) -> _Pairs:
 def _updated(block: Block, pairs: _Pairs, switched: Array) -> Block:
     s, y, b, heard, flat = pairs
     convex = heard & (b > 0) & _angle_is_sharp(y, s)
-    first = convex & ~block.sized
+    first = convex & ~block.scaled
     factor = FIRST_SHARE * _dot(y, y / b[None]) / _trace(block.matrices)
     factor = jnp.where(first & (factor > 0) & jnp.isfinite(factor), factor, 1)
     matrices = block.matrices * factor[None, None]
@@ -138,11 +138,11 @@ def _updated(block: Block, pairs: _Pairs, switched: Array) -> Block:
 
     # Elements that no step has reached take the mean of their kind. Left diagonal,
     # they would let news travel through the problem by one element an iteration.
-    moved, sized = block.moved | heard, block.sized | convex
-    count = jnp.sum(sized, dtype=new.dtype)
-    mean = jnp.sum(jnp.where(sized[None, None], new, 0), axis=2, keepdims=True) / count
+    moved, scaled = block.moved | heard, block.scaled | convex
+    count = jnp.sum(scaled, dtype=new.dtype)
+    mean = jnp.sum(jnp.where(scaled[None, None], new, 0), axis=2, keepdims=True) / count
     waiting = ~moved & (count > 0)
-    return Block(jnp.where(waiting[None, None], mean, new), moved, sized)
+    return Block(jnp.where(waiting[None, None], mean, new), moved, scaled)
 
 
 @settings
@@ -159,8 +159,8 @@ class Partitioned(Structured):
             curvature in one step, and SR1 for all of them from then on.
         threshold: The share of the elements that is too many.
         cg_tol: The relative residual at which conjugate gradients stop.
-        cg_maxiter: The most products with B for one direction.
-        max_element: Elements with more variables than this are refused.
+        max_products: The most products with B for one direction.
+        max_size: Elements with more variables than this are refused.
 
     Examples:
         >>> import jax.numpy as jnp, numpy as np, vmjax
@@ -179,15 +179,15 @@ class Partitioned(Structured):
     update: str = "switch"
     threshold: float = 0.5
     cg_tol: float = 1e-3
-    cg_maxiter: int = 1000
-    max_element: int = 1000
+    max_products: int = 1000
+    max_size: int = 1000
     _places: Any = array_field()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("update", self.update, ("switch", "bfgs", "sr1"))
         check_between("threshold", self.threshold, 0, 1)
-        check_integer("max_element", self.max_element, 1)
+        check_integer("max_size", self.max_size, 1)
 
     def specialize(self, objective: Objective) -> tuple[Method, Evaluate]:
         if not isinstance(objective.fun, Separable):
@@ -203,11 +203,11 @@ class Partitioned(Structured):
             )
         places = elements.positions(objective)
         size = max(len(place) for place in places)
-        if size > self.max_element:
+        if size > self.max_size:
             raise ValueError(
                 f"An element of {size} variables needs a {size} x {size} matrix, past "
-                f'max_element={self.max_element}. Split it, use method="lbfgs", or '
-                f"raise the limit with vmjax.Partitioned(max_element={size})."
+                f'max_size={self.max_size}. Split it, use method="lbfgs", or '
+                f"raise the limit with vmjax.Partitioned(max_size={size})."
             )
         method = dataclasses.replace(self, _places=places)
         return method, elements.evaluator(objective, places)

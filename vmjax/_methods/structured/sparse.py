@@ -14,6 +14,7 @@ from vmjax._core.problem import Point
 from vmjax._core.separable import Separable
 from vmjax._core.settings import array_field, check_choice, settings
 from vmjax._core.vectors import dot, max_abs
+from vmjax._methods.broyden.family import count
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.structured import elements, patterns, projections
 from vmjax._methods.structured.base import Operator, Structured, first_diagonal, gather
@@ -27,10 +28,10 @@ _RULES = {
 }
 
 
-class SparseState(NamedTuple):
+class SparseHessianState(NamedTuple):
     entries: Array  # of B, in the order of the pattern
-    sized: Array  # whether B has seen a pair
-    products: Array  # with the exact Hessian, over all resets
+    updates: Array  # since the last reset
+    nhev: Array  # exact Hessian products, over all resets
 
 
 @settings
@@ -56,7 +57,7 @@ class SparseHessian(Structured):
             are in the order of `hess_inv.todense()`. None takes the pattern from
             the indices of a `Separable`, and detects it for any other function.
         cg_tol: The relative residual at which conjugate gradients stop.
-        cg_maxiter: The most products with B for one direction.
+        max_products: The most products with B for one direction.
 
     Examples:
         >>> import jax.numpy as jnp, numpy as np, vmjax
@@ -74,7 +75,7 @@ class SparseHessian(Structured):
     update: str = "newton"
     pattern: Any = array_field()
     cg_tol: float = 1e-3
-    cg_maxiter: int = 1000
+    max_products: int = 1000
     _colouring: Any = array_field()
 
     def __post_init__(self) -> None:
@@ -86,8 +87,8 @@ class SparseHessian(Structured):
         fractioned = self.update == "tuma" and self._colouring is not None
         return self._colouring.count - 1 if fractioned else 0
 
-    def hessian_products(self, state: SparseState) -> Array:
-        return state.products
+    def hessian_products(self, state: SparseHessianState) -> Array:
+        return state.nhev
 
     def prepare(self, layout: Layout) -> Self:
         if self.pattern is None:
@@ -110,7 +111,7 @@ class SparseHessian(Structured):
         pattern, evaluate = _detected(objective)
         return self._with(pattern), evaluate
 
-    def init(self, x: Array) -> SparseState:
+    def init(self, x: Array) -> SparseHessianState:
         if self.pattern is None:
             raise ValueError(
                 "A sparse method needs a pattern, so give it one: vmjax.SparseHessian("
@@ -118,13 +119,14 @@ class SparseHessian(Structured):
                 "vmjax.minimize, or in Optax pass objective=fun."
             )
         entries = jnp.zeros(self.pattern.rows.shape, x.dtype)
-        return SparseState(entries, jnp.zeros((), bool), jnp.zeros((), jnp.int32))
+        zero = jnp.zeros((), jnp.int32)
+        return SparseHessianState(entries, zero, jnp.zeros_like(zero))
 
-    def operator(self, state: SparseState, point: Point | None) -> Operator:
+    def operator(self, state: SparseHessianState, point: Point | None) -> Operator:
         pattern, entries = self.pattern, state.entries
         return Operator(lambda v: pattern.times(entries, v), pattern.diagonal(entries))
 
-    def learn(self, state: SparseState, pair: Pair) -> SparseState:
+    def learn(self, state: SparseHessianState, pair: Pair) -> SparseHessianState:
         if self.update not in _RULES and pair.problem is None:
             raise ValueError(
                 f'The sparse update "{self.update}" evaluates the objective itself, so '
@@ -141,18 +143,19 @@ class SparseHessian(Structured):
             )
         entries = lax.cond(
             pair.usable,
-            lambda: self._updated(self._sized(state, pair), pair),
+            lambda: self._updated(self._scaled(state, pair), pair),
             lambda: jnp.where(pair.reset, first, state.entries),
         )
-        sized = (state.sized | pair.usable) & ~pair.reset
-        return SparseState(entries, sized, state.products)
+        return SparseHessianState(
+            entries, count(state.updates, pair, pair.usable), state.nhev
+        )
 
-    def _sized(self, state: SparseState, pair: Pair) -> Array:
+    def _scaled(self, state: SparseHessianState, pair: Pair) -> Array:
         """B, multiplied by b / c before its first update."""
         unit = max_abs(pair.s)
         s = pair.s / unit
         factor = dot(s, pair.y / unit) / dot(s, self.pattern.times(state.entries, s))
-        wanted = ~state.sized & (factor > 0) & jnp.isfinite(factor)
+        wanted = (state.updates == 0) & (factor > 0) & jnp.isfinite(factor)
         return state.entries * jnp.where(wanted, factor, 1)
 
     def _project(
@@ -178,22 +181,22 @@ class SparseHessian(Structured):
             x = jnp.where(colours <= colour, end.x, start.x)
             new = lax.cond(colour < last, lambda: problem.evaluate(x).g, lambda: end.g)
             s = jnp.where(colours == colour, end.x - start.x, 0)
-            return (
-                self._project(projections.fraction, entries, s, new - g, x),
-                new,
-            ), None
+            entries = self._project(projections.fraction, entries, s, new - g, x)
+            return (entries, new), None
 
         order = jnp.arange(last + 1, dtype=jnp.int32)
         return lax.scan(leg, (entries, start.g), order)[0][0]
 
-    def _hessian(self, state: SparseState, pair: Pair, first: Array) -> SparseState:
+    def _hessian(
+        self, state: SparseHessianState, pair: Pair, first: Array
+    ) -> SparseHessianState:
         point, problem = pair.point, pair.problem
         assert point is not None and problem is not None
         entries = self._colouring.recover(
             lambda v: problem.hessian_product(point.x, v), first.dtype
         )
         entries = jnp.where(jnp.isfinite(entries), entries, first)
-        return SparseState(entries, state.sized, state.products + self._colouring.count)
+        return state._replace(entries=entries, nhev=state.nhev + self._colouring.count)
 
 
 def _of_elements(objective: Objective) -> Pattern:
@@ -203,8 +206,8 @@ def _of_elements(objective: Objective) -> Pattern:
             "A sparse method cannot take its pattern from traced indices. Close over "
             'them, give it a pattern, or use method="partitioned".'
         )
-    count = sum(len(place) * place.size for place in places)
-    patterns.check_entries(count, "The elements' Hessians", 'Use method="lbfgs".')
+    entries = sum(len(place) * place.size for place in places)
+    patterns.check_entries(entries, "The elements' Hessians", 'Use method="lbfgs".')
     rows = [np.repeat(place, len(place), axis=0).ravel() for place in places]
     columns = [np.tile(place, (len(place), 1)).ravel() for place in places]
     return Pattern.of((n, n), np.concatenate(rows), np.concatenate(columns))

@@ -5,22 +5,24 @@ kept apart from it, and a robust loss enters as sqrt(w) on the rows of J.
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmjax._core.krylov import conjugate_gradients, length
+from vmjax._core.krylov import length
 from vmjax._core.objective import Evaluate
 from vmjax._core.problem import Point
 from vmjax._core.residuals import Fit, Residuals, pull_back, push_forward
-from vmjax._core.settings import array_field, check_between, check_choice, settings
+from vmjax._core.settings import array_field, check_choice, settings
 from vmjax._core.tracing import trace
 from vmjax._core.vectors import dot, epsilon, select, zeros_like
-from vmjax._methods.gauss_newton.active_set import free_variables, step_in_box
-from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod, as_units
+from vmjax._methods.gauss_newton.active_set import truncated_step
+from vmjax._methods.gauss_newton.corrections import check_switch, is_slow
+from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
+from vmjax._methods.gauss_newton.units import as_units
 from vmjax._methods.protocol import Method, Model, Pair
 from vmjax._methods.structured import patterns, projections
 from vmjax._methods.structured.base import SIGNAL, Operator, Structured, gather
@@ -31,7 +33,7 @@ CORRECTIONS = ("marwil", "partitioned", "factorized", "sr1")
 
 class SparseGaussNewtonState(NamedTuple):
     norms: Array  # (n,): the largest norm that each column of J has had
-    memory: tuple[Array, ...]  # B - N, the T_k, the two vectors of (4.18), or w
+    learnt: tuple[Array, ...]  # B - N, the T_k, the two vectors of (4.18), or w
     corrected: Array  # whether B is to use it
 
 
@@ -59,7 +61,7 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
             with a row for each residual. None detects it.
         switch: A step is slow if it lowers the cost by at most this share, (4.4).
         cg_tol: The relative residual at which conjugate gradients stop.
-        cg_maxiter: The most products with B for one direction.
+        max_products: The most products with B for one direction.
 
     Examples:
         >>> import jax.numpy as jnp, vmjax
@@ -78,20 +80,13 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
     pattern: Any = array_field()
     switch: float = 0.05
     cg_tol: float = 1e-3
-    cg_maxiter: int = 1000
+    max_products: int = 1000
     _support: Any = array_field()  # the pattern of B - N, or that of the T_k
-    _in_region: bool = dataclasses.field(default=False, repr=False)
-
-    keeps_to_box: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("correction", self.correction, (None, *CORRECTIONS))
-        if self.switch != 1:
-            check_between("switch", self.switch, 0, 1)
-
-    def for_search(self, trust_region: bool) -> Method:
-        return dataclasses.replace(self, _in_region=trust_region)
+        check_switch(self.switch)
 
     def for_residuals(self, residuals: Residuals) -> tuple[Method, Evaluate]:
         if callable(residuals.jac):
@@ -128,13 +123,12 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
         m, n = self.pattern.shape
         sizes = {None: (), "factorized": (m, n), "sr1": (n,)}.get(self.correction)
         sizes = self._support.rows.shape if sizes is None else sizes
-        memory = tuple(jnp.zeros(size, x.dtype) for size in sizes)
-        return SparseGaussNewtonState(jnp.zeros_like(x), memory, jnp.zeros((), bool))
+        learnt = tuple(jnp.zeros(size, x.dtype) for size in sizes)
+        return SparseGaussNewtonState(jnp.zeros_like(x), learnt, jnp.zeros((), bool))
 
     def _weighted(self, fit: Fit) -> Array:
-        if fit.weights is None:
+        if (root := fit.root) is None:
             return fit.jacobian
-        root = jnp.sqrt(jnp.maximum(fit.weights, 0))
         return fit.jacobian * gather(root, self.pattern.rows)
 
     def learn(self, state: SparseGaussNewtonState, pair: Pair) -> Any:
@@ -149,19 +143,18 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
         norms = jnp.maximum(jnp.where(pair.usable, state.norms, 0), norms)
         if self.correction is None:
             return state._replace(norms=norms)
-        memory = self._correct(state.memory, pair, entries)
+        learnt = self._correct(state.learnt, pair, entries)
         sound = pair.usable
-        for part in memory:
+        for part in learnt:
             sound &= jnp.all(jnp.isfinite(part))
-        slow = pair.decrease <= self.switch * (pair.point.f + pair.decrease)  # (4.4)
-        memory = select(sound, memory, zeros_like(memory))
-        return SparseGaussNewtonState(norms, memory, sound & slow)
+        learnt = select(sound, learnt, zeros_like(learnt))
+        return SparseGaussNewtonState(norms, learnt, sound & is_slow(pair, self.switch))
 
-    def _correct(self, memory: Any, pair: Pair, entries: Array) -> tuple[Array, ...]:
-        """The new memory: not finite where the formula does not apply."""
+    def _correct(self, learnt: Any, pair: Pair, entries: Array) -> tuple[Array, ...]:
+        """What is now learnt: not finite where the formula does not apply."""
         assert pair.point is not None
         if self.correction == "partitioned":
-            return (self._element_hessians(memory[0], pair),)
+            return (self._element_hessians(learnt[0], pair),)
         s, y, transposed = pair.s, pair.y, self.pattern.transposed()
         image = self.pattern.times(entries, s)
         if self.correction == "factorized":  # (4.18): A = J + uz'
@@ -177,12 +170,8 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
 
     def _element_hessians(self, hessians: Array, pair: Pair) -> Array:
         """(4.15), from T_k = 0: the survey's T_k = I would depend on the units."""
-        old, new, pattern, blocks = (
-            pair.previous,
-            pair.point,
-            self.pattern,
-            self._support,
-        )
+        old, new = pair.previous, pair.point
+        pattern, blocks = self.pattern, self._support
         assert old is not None and new is not None
         sums, eps = pattern.row_sums, epsilon(pair.s)
         s, x = gather(pair.s, pattern.columns), gather(new.x, pattern.columns)
@@ -198,25 +187,24 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
         assert point is not None
         fit, pattern, transposed = point.local, self.pattern, self.pattern.transposed()
         entries = self._weighted(fit)
-        memory = select(state.corrected, state.memory, zeros_like(state.memory))
+        learnt = select(state.corrected, state.learnt, zeros_like(state.learnt))
         if self.correction == "partitioned":  # (4.16)
-            r = fit.residuals if fit.weights is None else fit.weights * fit.residuals
-            factors = gather(r, pattern.rows)
+            factors = gather(fit.influence, pattern.rows)
 
         def times(v: Array) -> Array:
             image = pattern.times(entries, v)
             if self.correction == "factorized":
-                u, z = memory
+                u, z = learnt
                 image += u * dot(z, v)
                 return transposed.times(entries, image) + z * dot(u, image)
             product = transposed.times(entries, image)
             if self.correction == "marwil":
-                return product + self._support.times(memory[0], v)
+                return product + self._support.times(learnt[0], v)
             if self.correction == "partitioned":
-                each = self._support.times(memory[0], gather(v, pattern.columns))
+                each = self._support.times(learnt[0], gather(v, pattern.columns))
                 return product + transposed.row_sums(factors * each)
             if self.correction == "sr1":
-                return product + memory[0] * dot(memory[0], v)
+                return product + learnt[0] * dot(learnt[0], v)
             return product
 
         return Operator(times, transposed.row_sums(entries * entries))
@@ -229,36 +217,9 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
         return state, self._solve(state, pair, None)
 
     def _solve(self, state: Any, pair: Pair, radius: Array | None) -> Array:
-        """Steihaug's method, in variables that are scaled by the column norms."""
-        point, problem = pair.point, pair.problem
-        assert point is not None and problem is not None
-        operator, units = self.operator(state, point), as_units(state.norms)
-        free = free_variables(problem.box, point) & (state.norms > 0)
-        g = jnp.where(free, point.g / units, 0)
-
-        def times(free: Array, p: Array) -> Array:
-            return jnp.where(free, operator.times(p / units) / units, 0)
-
-        def minimizer(free: Array, g: Array, room: Any) -> Array:
-            return conjugate_gradients(
-                lambda p: times(free, p),
-                g,
-                self.cg_tol,
-                radius=None if radius is None else room,
-                max_products=self.most_products(g.size),
-            ).d
-
-        def solve(free: Array, held: Array, room: Array) -> Array:
-            return minimizer(free, jnp.where(free, g, 0) + times(free, held), room)
-
-        def value(p: Array) -> Array:
-            return dot(p, g + times(free, p) / 2)
-
-        p = minimizer(free, g, radius)
-        if problem.box is None:
-            return p / units
-        room = jnp.inf if radius is None else radius
-        return step_in_box(problem.box, point.x, units, free, room, p, value, solve)
+        times = self.operator(state, pair.point).times
+        most = self.most_products(state.norms.size)
+        return truncated_step(times, state.norms, pair, radius, self.cg_tol, most)
 
     def model(self, state: SparseGaussNewtonState, pair: Pair) -> Model:
         return Model(
@@ -296,10 +257,8 @@ def _evaluator(residuals: Residuals, pattern: Pattern) -> Evaluate:
 
     def evaluate(x: Array, args: tuple[Any, ...]) -> Point:
         r, push, aux = jax.linearize(lambda x: residuals.flat(x, args), x, has_aux=True)
-        pull, forward = (
-            pull_back(push, x),
-            None if by_rows else push_forward(push, x, r),
-        )
+        pull = pull_back(push, x)
+        forward = None if by_rows else push_forward(push, x, r)
         if forward is None:
             colouring = patterns.column_colouring(pattern.transposed())
             entries = colouring.recover(pull, x.dtype)

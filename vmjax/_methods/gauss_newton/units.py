@@ -1,4 +1,4 @@
-"""The scaling D of the variables, and what rounding hides.
+"""The scaling D of the variables.
 
 D is the largest norm that each column of J has had (Moré 1978), raised in two ways
 that keep a poor start from throwing the nonlinear variables far off.
@@ -19,16 +19,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core import stopping
 from vmjax._core.factorizations import row_norms
 from vmjax._core.krylov import length
 from vmjax._core.problem import Point
 from vmjax._core.residuals import works
-from vmjax._core.vectors import combine, dot, products
 
-# The digits that float64 has to spare are given up only if they would lower the cost
-# by less than this share, since the covariance is proportional to the cost.
-NEGLIGIBLE_GAIN = 1e-6
+
+def as_units(norms: Array) -> Array:
+    """The scaling D for these column norms. A zero column must not be moved along."""
+    return jnp.where(norms > 0, norms, jnp.finfo(norms.dtype).tiny ** 0.5)
 
 
 def first_norms(norms: Array, x: Array, eps: float) -> Array:
@@ -37,7 +36,7 @@ def first_norms(norms: Array, x: Array, eps: float) -> Array:
     return jnp.where(x == 0, norms, jnp.minimum(level, norms / eps**0.5))
 
 
-def bending(residuals: Callable[[Array], Array], x: Array) -> Array | None:
+def measure_bending(residuals: Callable[[Array], Array], x: Array) -> Array | None:
     """|r_jj| / |J_j| for each variable; None if there are no such derivatives."""
 
     def along(v: Array) -> tuple[Array, Array]:
@@ -69,23 +68,3 @@ def runs_away(old: Point, new: Point) -> Array:
         return jnp.any(grown & (after < 0.1 * before))
 
     return lax.cond(jnp.any(grown), faded, lambda: jnp.bool_(False))
-
-
-def rounding_floor(
-    point: Point, r: Array, columns: Array, free: Array, c: Array, eps: float
-) -> tuple[Array, Array]:
-    """Whether rounding explains the model's step, and the noise in f.
-
-    A residual is uncertain by about eps (|r| + |J||x|). At the floor that explains
-    each entry of the gradient, and also c, the part of r that a step could remove.
-    The first test alone would pass in a narrow valley, and the second alone with
-    residuals of very different sizes.
-    """
-    sizes = jnp.abs(columns)
-    error = jnp.abs(r) + combine(jnp.abs(point.x), sizes)
-    least = stopping.negligible(eps)
-    flat = jnp.abs(point.g) <= products(sizes, least * error)
-    size = length(error)
-    small = jnp.clip(NEGLIGIBLE_GAIN**0.5 * length(r), 2 * eps * size, least * size)
-    settled = jnp.all(flat | ~free) & (length(c) <= small)
-    return settled, dot(jnp.abs(r), 2 * eps * error)
