@@ -79,6 +79,11 @@ def test_compact_forms(update, count):
     np.testing.assert_allclose(driver.d, -hg * np.sign(hg @ driver.g))
 
 
+def test_initial_must_be_numbers():
+    with pytest.raises(TypeError, match="initial must be a real number"):
+        Driver(vmjax.Indefinite(initial="auto"), np.ones(N))
+
+
 def test_limited_sr1_with_more_pairs_than_variables():
     matrix = random_spd(N) - 3 * np.eye(N)
     driver, _, _ = feed("lsr1", matrix.dot, 12)

@@ -32,6 +32,8 @@ def pack_initial(initial: Any, layout: Layout, allow_matrix: bool) -> Any:
     """`initial` as None, a scalar, a vector (the diagonal) or an n x n matrix."""
     if initial is None:
         return None
+    if isinstance(initial, str | complex):
+        raise TypeError(f"initial must be a real number or an array; got {initial!r}.")
     n = layout.size
     if type(initial) in (list, tuple) and layout.treedef.num_nodes == 1:
         initial = np.asarray(initial)

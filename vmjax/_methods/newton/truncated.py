@@ -63,7 +63,7 @@ class NewtonCG(Method):
             return self if isinstance(given, Traced) else self._traced(layout)
         try:
             diagonal = pack_initial(given, layout, allow_matrix=False)
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
             raise ValueError(
                 "preconditioner must be a function of (x, v), or a positive diagonal "
                 "shaped like x0."
