@@ -89,8 +89,8 @@ class NewtonCG(Method):
         problem, point, given = pair.problem, pair.point, self.preconditioner
         if problem is None or point is None:
             raise ValueError(
-                "NewtonCG differentiates the objective, so it cannot work from "
-                'gradients alone. Use minimize or as_optax, or a method like "lbfgs".'
+                "NewtonCG differentiates the objective, so in Optax it needs "
+                'value_fn=loss in each update. "lbfgs" works from gradients alone.'
             )
 
         def precondition(v: Vector) -> Vector:
