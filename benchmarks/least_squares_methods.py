@@ -29,7 +29,7 @@ METHODS = {
     "hybrid, exact acceleration": GaussNewton(acceleration="exact"),
     "hybrid, line search": GaussNewton(damped=False),
     "hybrid, secant new": GaussNewton(secant="new"),
-    "hybrid, sizing clipped": GaussNewton(sizing="clipped"),
+    "hybrid, scaling clipped": GaussNewton(scaling="clipped"),
     "lm, no acceleration": GaussNewton(None, acceleration=None),
 }
 

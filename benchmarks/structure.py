@@ -89,7 +89,7 @@ def scaling(iterations=6):
     rows = []
     cases = {
         "chained Powell singular": vmjax.Partitioned(),
-        "Enneper surface": vmjax.Partitioned(cg_maxiter=20, cg_tol=1e-12),
+        "Enneper surface": vmjax.Partitioned(max_products=20, cg_tol=1e-12),
     }
     for name, method in cases.items():
         for n in (10**4, 10**5, 10**6):

@@ -1,7 +1,7 @@
 """One problem over two processes, joined by `jax.distributed` on this machine.
 
-Each process holds half of x and half of the L-BFGS history. On a cluster, start
-`worker` once on each host, with the first host's address.
+Each process holds half of x and half of each vector that the method stores. On a
+cluster, start `worker` once on each host, with the first host's address.
 """
 
 import socket
