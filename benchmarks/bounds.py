@@ -6,6 +6,7 @@ python benchmarks/bounds.py speed     # time an iteration at n = 100,000
 
 import argparse
 import contextlib
+import functools
 import importlib
 import itertools
 import sys
@@ -24,6 +25,7 @@ import scipy.optimize
 from cutest_problems import GTOL, MAXFEV, SMALL
 from cutest_runner import Outcome
 from jax.flatten_util import ravel_pytree
+from kept import kept
 
 import vmjax
 from vmjax._core.problem import Box
@@ -81,6 +83,10 @@ def run_scipy(problem, seed=0):
     return Outcome(seen["gradient"] <= GTOL, **seen)
 
 
+def run_ours(method, problem, seed=0):
+    return cutest_runner.run(problem, method, seed=seed, box=problem.box)
+
+
 def cutest(methods, seed):
     everything = problems()
     groups = {
@@ -88,12 +94,15 @@ def cutest(methods, seed):
         f"n > {SMALL}": [p.n > SMALL for p in everything],
         "all": [True] * len(everything),
     }
-    outcomes = {"SciPy L-BFGS-B": [run_scipy(p, seed) for p in everything]}
-    for method in methods:
-        chosen = None if method == "default" else method
-        outcomes[method] = [
-            cutest_runner.run(p, chosen, seed=seed, box=p.box) for p in everything
-        ]
+    solvers = {"SciPy L-BFGS-B": run_scipy}
+    for name in methods:
+        solvers[name] = functools.partial(run_ours, None if name == "default" else name)
+    outcomes = {
+        name: kept(
+            f"bounds {name} {seed}", functools.partial(run, seed=seed), everything
+        )
+        for name, run in solvers.items()
+    }
     report(groups, outcomes)
 
 
