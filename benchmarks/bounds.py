@@ -5,14 +5,12 @@ python benchmarks/bounds.py speed     # time an iteration at n = 100,000
 """
 
 import argparse
-import contextlib
 import functools
 import importlib
 import itertools
 import sys
 import time
 import types
-import warnings
 from pathlib import Path
 
 import common
@@ -21,6 +19,7 @@ import cutest_runner
 import jax
 import jax.numpy as jnp
 import numpy as np
+import peers
 import scipy.optimize
 from cutest_problems import GTOL, MAXFEV, SMALL
 from cutest_runner import Outcome
@@ -54,33 +53,11 @@ def problems():
 
 
 def run_scipy(problem, seed=0):
-    """L-BFGS-B, stopped at the first point that passes and on nothing else."""
-    seen = {"nfev": 0, "f": np.inf, "gradient": np.inf}
-
-    def evaluate(x):
-        f, g = problem.value_and_grad(x)
-        f, g = float(f), np.asarray(g)
-        gradient = cutest_runner.gradient_norm(x, g, problem.box)
-        solved = gradient <= GTOL and f <= seen["f"] + 1e-6 * abs(f)
-        seen["nfev"] += 1
-        if solved or f < seen["f"]:
-            seen.update(f=f, gradient=gradient)
-        if solved or seen["nfev"] >= MAXFEV:
-            raise StopIteration
-        return f, g
-
-    options = {"gtol": 0, "ftol": 0, "maxiter": MAXFEV, "maxfun": MAXFEV}
-    with warnings.catch_warnings(), contextlib.suppress(StopIteration):
-        warnings.simplefilter("ignore")
-        scipy.optimize.minimize(
-            evaluate,
-            np.asarray(problem.start(seed)),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(*problem.box),
-            options=options,
-        )
-    return Outcome(seen["gradient"] <= GTOL, **seen)
+    solve = peers.scipy_minimize(problem.fun, GTOL, MAXFEV, box=problem.box)
+    x, nfev = solve(problem.start(seed))
+    f, g = problem.value_and_grad(x)
+    gradient = cutest_runner.gradient_norm(x, g, problem.box)
+    return Outcome(gradient <= GTOL, nfev, float(f), gradient)
 
 
 def run_ours(method, problem, seed=0):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.optimize
+from cutest_runner import gradient_norm
 from jax import lax
 
 MEMORY = 10
@@ -85,7 +86,7 @@ class _Finished(Exception):
     pass
 
 
-def _on_host(run, value_and_grad, gtol, maxfev):
+def _on_host(run, value_and_grad, gtol, maxfev, box=None):
     """Drive a NumPy optimizer, stopping it at the first point that passes."""
 
     def solve(x0):
@@ -97,7 +98,7 @@ def _on_host(run, value_and_grad, gtol, maxfev):
             seen["count"] += 1
             # A flat point above the best one is a plateau that a search will leave.
             lowest = f <= seen["f"] + 1e-6 * abs(f)
-            solved = lowest and np.max(np.abs(g)) <= gtol
+            solved = lowest and gradient_norm(x, g, box) <= gtol
             if solved or f < seen["f"]:
                 seen.update(f=f, x=x.copy())
             if solved or seen["count"] >= maxfev:
@@ -120,16 +121,19 @@ def _on_host(run, value_and_grad, gtol, maxfev):
     return solve
 
 
-def scipy_minimize(fun, gtol, maxfev, maxiter=10**9, dense=False):
+def scipy_minimize(fun, gtol, maxfev, maxiter=10**9, dense=False, box=None):
     options = {"gtol": 0.0, "maxiter": maxiter}
     if not dense:
         options.update(ftol=0.0, maxcor=MEMORY, maxfun=10**9)
     method = "BFGS" if dense else "L-BFGS-B"
+    bounds = box and scipy.optimize.Bounds(*box)
 
     def run(evaluate, x0):
-        scipy.optimize.minimize(evaluate, x0, jac=True, method=method, options=options)
+        scipy.optimize.minimize(
+            evaluate, x0, jac=True, method=method, bounds=bounds, options=options
+        )
 
-    return _on_host(run, jax.jit(jax.value_and_grad(fun)), gtol, maxfev)
+    return _on_host(run, jax.jit(jax.value_and_grad(fun)), gtol, maxfev, box)
 
 
 def nlopt(fun, gtol, maxfev, algorithm="LD_LBFGS", storage=MEMORY):
