@@ -7,6 +7,10 @@ search fails, or neither f nor the gradient has reached a new low for a while. A
 minimum the slope there is uphill, and far steeper than at x. At a kink, or with a
 wrong gradient, it is not. Short of a verdict the metric restarts, and the solve
 goes on.
+
+At the floor the gradient is rounding noise, and one point may meet a gtol that its
+neighbour misses. So if gtol is near, the probe is a *nudge*: it is taken as a step,
+too short to change f, from which the same metric leads back to another such point.
 """
 
 import numbers
@@ -25,6 +29,12 @@ UNLIMITED = 2**31 - 2**20
 
 # How much steeper than at x the slope at the probe must be.
 PROBE_RATIO = 10
+# How many restarts in a row may bring no progress.
+MOST_STRIKES = 2
+# How far above gtol the floor may be for nudges to be tried. On the tuning half of
+# CUTEst, where gtol lay at the floor, they met it in 33 solves of 84 against 25, for
+# half as many evaluations again.
+NEAR = 100
 
 
 class Limits(NamedTuple):
@@ -202,18 +212,19 @@ def note_restart(progress: Progress, restart: Array) -> Progress:
     )
 
 
-def most_strikes(sizes: Sizes, limits: Limits) -> Array:
-    """How many fruitless restarts to make: more if gtol is within the noise."""
-    if limits.gtol is None:
-        return jnp.int32(2)
-    return jnp.where(sizes.g < 10 * limits.gtol, jnp.int32(20), jnp.int32(2))
-
-
 def stalled(progress: Progress, limits: Limits) -> Array:
     """Whether patience is out. A slowly converging solve sets new lows rarely."""
     if limits.gtol is None:
         return 5 * progress.idle > 25 + progress.age
     return 2 * progress.idle > 40 + progress.age
+
+
+def within_reach(progress: Progress, limits: Limits) -> Array:
+    """Whether gtol is so near that another draw of the rounding errors may meet it."""
+    if limits.gtol is None:
+        return jnp.bool_(False)
+    near = progress.g < NEAR * limits.gtol
+    return near & (progress.strikes == 0) & ~stalled(progress, limits)
 
 
 def moves_nothing(
@@ -225,9 +236,12 @@ def moves_nothing(
 
 
 def probe_step(
-    problem: Problem, point: Point, sizes: Sizes, progress: Progress
+    problem: Problem, point: Point, sizes: Sizes, progress: Progress, limits: Limits
 ) -> Vector:
-    """Steepest descent in units of |x|: short at first, longer after a restart."""
+    """Steepest descent in units of |x|: short at first, longer after a restart.
+
+    Nudges are shorter still, and differ, so that they do not repeat a cycle.
+    """
     eps, strict = problem.eps, progress.strikes == 0
     near = _least_size(eps, sizes.x, progress.reach)
     far = eps ** (1 / 3) * progress.reach
@@ -237,6 +251,8 @@ def probe_step(
         jnp.full_like(near, min(300 * negligible(eps), 0.25)),
         jnp.full_like(near, min(30 * eps**0.5, 0.25)),
     )
+    nudge = 16 * eps * (1 + progress.idle % 16).astype(near.dtype)
+    length = select(within_reach(progress, limits), jnp.minimum(nudge, length), length)
     weighted = units * (problem.free_gradient(point) / sizes.g)
     d = weighted / max_abs(weighted) * units * -length
     return each(lambda part: jnp.where(jnp.isfinite(part), part, 0), d)

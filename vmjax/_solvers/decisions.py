@@ -68,17 +68,19 @@ def decide(
     gtol = 0 if limits.gtol is None else limits.gtol
     arrived = ~starting & (new.sizes.g <= gtol) & (trial.change <= trial.noise)
     lower = trial.change < -stopping.rounding(eps, new.f, state.sizes)
-    last_try = state.progress.strikes >= stopping.most_strikes(state.sizes, limits)
+    last_try = state.progress.strikes >= stopping.MOST_STRIKES
     turned = probing & finite & (new.slope >= -stopping.PROBE_RATIO * state.slope)
     if limits.gtol is None:
         floor = turned & ((state.progress.strikes > 0) | (state.phase == PROBE))
     else:
         floor = turned & last_try
     hopeless = probing & last_try & ~lower
-    restart = probing & ~floor & ~hopeless
+    nudged = turned & (trial.change <= trial.noise)
+    nudged &= stopping.within_reach(state.progress, limits)
+    restart = probing & ~floor & ~hopeless & ~nudged
     stepped = searching & verdict.accept
     flatter = (trial.change <= trial.noise) & (new.sizes.g < state.sizes.g / 16)
-    accepted = stepped | (restart & (lower | flatter)) | arrived
+    accepted = stepped | (restart & (lower | flatter)) | arrived | nudged
     failed = searching & verdict.failed & ~accepted
 
     move = accepted | begun

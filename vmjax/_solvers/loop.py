@@ -206,7 +206,7 @@ class Loop:
     ) -> tuple[Array, Plan]:
         """Plan a probe, unless the planned step still matters to a small variable."""
         sizes, progress = decision.sizes, decision.progress
-        d = stopping.probe_step(self.problem, point, sizes, progress)
+        d = stopping.probe_step(self.problem, point, sizes, progress, self.limits)
         if self.problem.box is not None:
             d = self.problem.clip(point.x + d) - point.x
         probe = Plan(d, jnp.ones_like(decision.t), dot(point.g, d))

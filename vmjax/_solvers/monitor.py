@@ -15,7 +15,6 @@ from vmjax._core.result import History
 from vmjax._core.status import RUNNING, Status
 from vmjax._core.stopping import Limits
 from vmjax._core.vectors import norm, write_row
-from vmjax._solvers.bars import show as show
 from vmjax._solvers.state import Run
 
 MAX_HISTORY = 10_000_000

@@ -14,7 +14,7 @@ from vmjax._core.problem import Point
 from vmjax._core.result import History, Result
 from vmjax._core.status import Status
 from vmjax._core.vectors import Vector, equal
-from vmjax._solvers import monitor
+from vmjax._solvers import bars, monitor
 from vmjax._solvers.audit import audit
 from vmjax._solvers.driver import repeat
 from vmjax._solvers.implicit import differentiable
@@ -100,7 +100,7 @@ def _solve(
         if listener is not None:
             run = monitor.notify(listener, layout, before, run)
         if progress:
-            run = monitor.show(before, run)
+            run = bars.show(before, run)
         return run, history and monitor.record(history, before, run)
 
     first = begin(loop, layout, x, state)
