@@ -11,11 +11,10 @@ import jax.numpy as jnp
 from common import best_times, start, table
 
 import vmjax
+from vmjax._methods.compact import TwoLoopLBFGS
 
 N, FEW, MANY = 10**6, 3, 15
-FAMILIES = (
-    vmjax.TwoLoopLBFGS | vmjax.CorrectedBNS | vmjax.LimitedShifted | vmjax.Subspace
-)
+FAMILIES = TwoLoopLBFGS | vmjax.CorrectedBNS | vmjax.LimitedShifted | vmjax.Subspace
 METHODS = {k: m for k, m in vmjax.METHODS.items() if isinstance(m, FAMILIES)}
 METHODS["subspace-bfgs"] = dataclasses.replace(METHODS["subspace-bfgs"], memory=20)
 METHODS |= {

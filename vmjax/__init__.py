@@ -6,14 +6,15 @@ from vmjax._core.result import Result
 from vmjax._core.separable import Separable
 from vmjax._core.status import Status
 from vmjax._methods.broyden import Broyden
-from vmjax._methods.compact import LBFGS, CorrectedBNS, DiagonalLBFGS, TwoLoopLBFGS
+from vmjax._methods.compact import LBFGS, CorrectedBNS, DiagonalLBFGS
 from vmjax._methods.direct import Indefinite, LimitedBroyden
 from vmjax._methods.gauss_newton.dense import GaussNewton
+from vmjax._methods.gauss_newton.sparse import SparseGaussNewton
 from vmjax._methods.names import METHODS
 from vmjax._methods.newton import NewtonCG, NonlinearCG
 from vmjax._methods.reduced import Subspace
 from vmjax._methods.shifted import LimitedShifted, ShiftedBroyden
-from vmjax._methods.structured import Partitioned, SparseGaussNewton, SparseHessian
+from vmjax._methods.structured import Partitioned, SparseHessian
 from vmjax._solvers.batch import minimize_batch
 from vmjax._solvers.least_squares import least_squares
 from vmjax._solvers.minimize import minimize
@@ -51,7 +52,6 @@ __all__ = [
     "Status",
     "Subspace",
     "TrustRegion",
-    "TwoLoopLBFGS",
     "Wolfe",
     "as_optax",
     "as_scipy",

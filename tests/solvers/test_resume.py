@@ -78,3 +78,11 @@ def test_a_state_from_another_problem_is_refused():
         vmjax.minimize(rosenbrock, START, method="lbfgs", state=result.state)
     with pytest.raises(TypeError, match=r"result\.state"):
         vmjax.minimize(rosenbrock, START, state=result)
+
+
+def test_going_on_keeps_a_lower_point_that_a_fixed_step_left():
+    options = {"search": vmjax.FixedStep(3.0), "method": "lbfgs"}
+    first = vmjax.minimize(rosenbrock, X0, maxfev=4, **options)
+    assert first.fun < first.state.point.f
+    second = vmjax.minimize(rosenbrock, first.x, state=first.state, maxfev=1, **options)
+    assert second.fun == first.fun

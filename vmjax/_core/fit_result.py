@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmjax._core.krylov import length
 from vmjax._core.layout import Layout, is_array
 from vmjax._core.result import Result
 from vmjax._core.settings import array_field, settings
-from vmjax._core.vectors import matmul
+from vmjax._core.vectors import length, matmul
 
 # Printing a result factorizes its Jacobian only up to this many entries.
 _LARGEST_PRINTED = 100_000

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vmjax._core import vectors
-from vmjax._core.vectors import Vector, dot, max_abs, norm, select
+from vmjax._core.vectors import Vector, dot, length, max_abs, norm, select
 
 Linear = Callable[[Vector], Vector]
 
@@ -31,12 +31,6 @@ class _Iterate(NamedTuple):
     p: Vector
     rz: Array
     done: Array
-
-
-def length(v: Vector) -> Array:
-    """The Euclidean norm, where the squares might overflow or underflow."""
-    largest = max_abs(v)
-    return largest * norm(v / jnp.where(largest > 0, largest, 1))
 
 
 def to_boundary(d: Vector, p: Vector, radius: Array) -> Array:

@@ -99,7 +99,7 @@ class Sizes(NamedTuple):
     sensitivity: Array  # sum|g_i x_i|: the change in f per relative change in x
 
 
-class Progress(NamedTuple):
+class Trend(NamedTuple):
     """What tells slow progress from none."""
 
     first_f: Array
@@ -114,11 +114,11 @@ class Progress(NamedTuple):
     age: Array  # iterations in all
 
 
-def fresh_progress(f: Array, sizes: Sizes) -> Progress:
+def fresh_trend(f: Array, sizes: Sizes) -> Trend:
     zero = jnp.zeros((), jnp.int32)
     reach = jnp.where(sizes.x > 0, sizes.x, 1)
     scatter, doubt = jnp.zeros_like(reach), jnp.bool_(False)
-    return Progress(f, f, sizes.g, reach, scatter, doubt, zero, zero, zero, zero)
+    return Trend(f, f, sizes.g, reach, scatter, doubt, zero, zero, zero, zero)
 
 
 def _least_size(eps: float, x_size: Array, reach: Array) -> Array:
@@ -128,7 +128,7 @@ def _least_size(eps: float, x_size: Array, reach: Array) -> Array:
 
 
 def measure(
-    problem: Problem, point: Point, last: Sizes, progress: Progress, afresh: Array
+    problem: Problem, point: Point, last: Sizes, trend: Trend, afresh: Array
 ) -> Sizes:
     """The sizes at `point`, given those of the iterate before it.
 
@@ -138,14 +138,14 @@ def measure(
     g_size = problem.gradient_norm(point)
 
     def exact() -> Sizes:
-        units = abs(point.x) + _least_size(problem.eps, last.x, progress.reach)
+        units = abs(point.x) + _least_size(problem.eps, last.x, trend.reach)
         sensitivity = dot(abs(problem.free_gradient(point)), units)
         return Sizes(max_abs(point.x), g_size, sensitivity)
 
     if size(point.x) < 4096:
         return exact()
     growth = g_size / last.g
-    steady = ~afresh & (growth > 0.25) & (growth < 4) & (progress.age % 16 != 0)
+    steady = ~afresh & (growth > 0.25) & (growth < 4) & (trend.age % 16 != 0)
     return lax.cond(
         steady, lambda: Sizes(last.x, g_size, last.sensitivity * growth), exact
     )
@@ -164,18 +164,18 @@ def noise(eps: float, f: Array, sizes: Sizes, scatter: Any = 0) -> Array:
 
 
 def note_trial(
-    eps: float, progress: Progress, sizes: Sizes, change: Array, explained: Array
-) -> Progress:
+    eps: float, trend: Trend, sizes: Sizes, change: Array, explained: Array
+) -> Trend:
     """Learn the noise of an f that is a difference of large terms.
 
     It shows as a change that the slopes cannot explain, over a tiny step. To tell
     it from a cliff, it must be tiny too beside what f has fallen.
     """
-    fallen = (progress.first_f - progress.f).astype(change.dtype)
+    fallen = (trend.first_f - trend.f).astype(change.dtype)
     jump = jnp.abs(change)
     scatter = (explained < eps**0.5 * sizes.sensitivity) & (jump > 100 * explained)
-    scatter &= (jump < eps**0.5 * fallen) & (jump > progress.scatter)
-    return progress._replace(scatter=select(scatter, jump, progress.scatter))
+    scatter &= (jump < eps**0.5 * fallen) & (jump > trend.scatter)
+    return trend._replace(scatter=select(scatter, jump, trend.scatter))
 
 
 def negligible(eps: float) -> float:
@@ -184,75 +184,75 @@ def negligible(eps: float) -> float:
 
 
 def note_step(
-    eps: float, progress: Progress, f: Array, sizes: Sizes, monotone: bool
-) -> Progress:
+    eps: float, trend: Trend, f: Array, sizes: Sizes, monotone: bool
+) -> Trend:
     """Account for an accepted step to a point with these values."""
-    change = (f - progress.f).astype(sizes.g.dtype)
+    change = (f - trend.f).astype(sizes.g.dtype)
     moved = change < -rounding(eps, f, sizes)
     if not monotone:  # A fixed step that raises f is not idling.
-        moved |= change > 16 * noise(eps, f, sizes, progress.scatter)
-    better = moved | (sizes.g < 0.9 * progress.g)
-    return progress._replace(
-        f=select(moved, f, progress.f),
-        g=select(better, sizes.g, progress.g),
-        reach=jnp.maximum(progress.reach, sizes.x),
-        scatter=jnp.where(change < -1000 * progress.scatter, 0, progress.scatter),
-        idle=jnp.where(better, 0, progress.idle + 1),
-        strikes=jnp.where(better, 0, progress.strikes),
-        age=progress.age + 1,
+        moved |= change > 16 * noise(eps, f, sizes, trend.scatter)
+    better = moved | (sizes.g < 0.9 * trend.g)
+    return trend._replace(
+        f=select(moved, f, trend.f),
+        g=select(better, sizes.g, trend.g),
+        reach=jnp.maximum(trend.reach, sizes.x),
+        scatter=jnp.where(change < -1000 * trend.scatter, 0, trend.scatter),
+        idle=jnp.where(better, 0, trend.idle + 1),
+        strikes=jnp.where(better, 0, trend.strikes),
+        age=trend.age + 1,
     )
 
 
-def note_restart(progress: Progress, restart: Array) -> Progress:
+def note_restart(trend: Trend, restart: Array) -> Trend:
     once = restart.astype(jnp.int32)
-    return progress._replace(
-        idle=progress.idle * (1 - once),
-        strikes=progress.strikes + once,
-        restarts=progress.restarts + once,
+    return trend._replace(
+        idle=trend.idle * (1 - once),
+        strikes=trend.strikes + once,
+        restarts=trend.restarts + once,
     )
 
 
-def stalled(progress: Progress, limits: Limits) -> Array:
+def stalled(trend: Trend, limits: Limits) -> Array:
     """Whether patience is out. A slowly converging solve sets new lows rarely."""
     if limits.gtol is None:
-        return 5 * progress.idle > 25 + progress.age
-    return 2 * progress.idle > 40 + progress.age
+        return 5 * trend.idle > 25 + trend.age
+    return 2 * trend.idle > 40 + trend.age
 
 
-def within_reach(progress: Progress, limits: Limits) -> Array:
+def within_reach(trend: Trend, limits: Limits) -> Array:
     """Whether gtol is so near that another draw of the rounding errors may meet it."""
     if limits.gtol is None:
         return jnp.bool_(False)
-    near = progress.g < NEAR * limits.gtol
-    return near & (progress.strikes == 0) & ~stalled(progress, limits)
+    near = trend.g < NEAR * limits.gtol
+    return near & (trend.strikes == 0) & ~stalled(trend, limits)
 
 
 def moves_nothing(
-    eps: float, x: Vector, d: Vector, sizes: Sizes, progress: Progress
+    eps: float, x: Vector, d: Vector, sizes: Sizes, trend: Trend
 ) -> Array:
     """Whether d is small beside each variable, also one that the others drown out."""
-    units = abs(x) + _least_size(eps, sizes.x, progress.reach)
+    units = abs(x) + _least_size(eps, sizes.x, trend.reach)
     return max_abs(d / units) <= eps**0.5
 
 
 def probe_step(
-    problem: Problem, point: Point, sizes: Sizes, progress: Progress, limits: Limits
+    problem: Problem, point: Point, sizes: Sizes, trend: Trend, limits: Limits
 ) -> Vector:
     """Steepest descent in units of |x|: short at first, longer after a restart.
 
     Nudges are shorter still, and differ, so that they do not repeat a cycle.
     """
-    eps, strict = problem.eps, progress.strikes == 0
-    near = _least_size(eps, sizes.x, progress.reach)
-    far = eps ** (1 / 3) * progress.reach
-    units = abs(point.x) + jnp.where(progress.strikes < 2, near, far)
+    eps, strict = problem.eps, trend.strikes == 0
+    near = _least_size(eps, sizes.x, trend.reach)
+    far = eps ** (1 / 3) * trend.reach
+    units = abs(point.x) + jnp.where(trend.strikes < 2, near, far)
     length = select(
         strict,
         jnp.full_like(near, min(300 * negligible(eps), 0.25)),
         jnp.full_like(near, min(30 * eps**0.5, 0.25)),
     )
-    nudge = 16 * eps * (1 + progress.idle % 16).astype(near.dtype)
-    length = select(within_reach(progress, limits), jnp.minimum(nudge, length), length)
+    nudge = 16 * eps * (1 + trend.idle % 16).astype(near.dtype)
+    length = select(within_reach(trend, limits), jnp.minimum(nudge, length), length)
     weighted = units * (problem.free_gradient(point) / sizes.g)
     d = weighted / max_abs(weighted) * units * -length
     return each(lambda part: jnp.where(jnp.isfinite(part), part, 0), d)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from vmjax._core.krylov import Linear, Step, conjugate_gradients, length, to_boundary
-from vmjax._core.vectors import Vector, dot, matmul, norm, select
+from vmjax._core.krylov import Linear, Step, conjugate_gradients, to_boundary
+from vmjax._core.vectors import Vector, dot, length, matmul, norm, select
 
 # Moré and Sorensen's sigma: the exact step gains (1 - sigma)^2 of the most possible.
 ACCURACY = 0.01

@@ -108,6 +108,12 @@ def max_abs(v: Vector) -> Array:
     return _total(jnp.maximum, each(lambda part: jnp.max(jnp.abs(part), initial=0), v))
 
 
+def length(v: Vector) -> Array:
+    """The Euclidean norm, where the squares might overflow or underflow."""
+    largest = max_abs(v)
+    return largest * norm(v / jnp.where(largest > 0, largest, 1))
+
+
 def equal(u: Vector, v: Vector) -> Array:
     return _total(jnp.logical_and, each(lambda a, b: jnp.all(a == b), u, v))
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from vmjax._core.layout import Layout, is_array
+from vmjax._methods.protocol import Pair
 
 MAX_DENSE_SIZE = 10_000
 
@@ -68,3 +69,21 @@ def _check_definite(matrix: np.ndarray) -> None:
     symmetric = np.abs(matrix - matrix.T).max() <= 1e-4 * np.abs(matrix).max()
     if not (symmetric and np.linalg.eigvalsh(matrix)[0] > 0):
         raise ValueError("initial, as a matrix, must be symmetric positive definite.")
+
+
+def first_inverse(initial: Array | None, pair: Pair) -> Array:
+    """H after a reset: its diagonal, or the caller's matrix."""
+    if initial is None:
+        initial = pair.first
+    return initial if initial.ndim == 2 else jnp.broadcast_to(initial, pair.g.shape)
+
+
+def as_matrix(first: Array) -> Array:
+    if first.ndim == 2:
+        return first
+    return jnp.where(jnp.eye(first.size, dtype=bool), first[None, :], 0)
+
+
+def first_hessian(first: Array) -> Array:
+    """The inverse of what `first_inverse` gives, as a matrix."""
+    return jnp.linalg.inv(first) if first.ndim == 2 else as_matrix(1 / first)

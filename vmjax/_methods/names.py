@@ -29,7 +29,7 @@ METHODS: Mapping[str, Method] = types.MappingProxyType(
 _SPELLINGS = {"l-bfgs": "lbfgs", "l-bfgs-b": "lbfgs"}
 
 # Figures are from the tuning half of CUTEst, as evaluations against the alternative.
-# A dense matrix solves badly conditioned problems that a short history does not, but
+# A dense matrix solves badly conditioned problems that a few pairs do not, but
 # past this size its n^2 outweighs a cheap objective.
 LARGEST_DENSE_DEFAULT = 200
 # 20 pairs took 0.98 of what 10 took there, and 0.80 on a softmax regression, a small
@@ -42,13 +42,13 @@ _DENSE_DEFAULT = broyden.Broyden(
 )
 
 
-def named(method: Any, table: Mapping[str, Method] = METHODS) -> Method:
+def named(method: Any) -> Method:
     """The method object for a name, or the object itself."""
     if isinstance(method, str):
         name = method.lower().replace("_", "-")
         name = _SPELLINGS.get(name, name)
-        check_choice("method", name, table)
-        return table[name]
+        check_choice("method", name, METHODS)
+        return METHODS[name]
     if not isinstance(method, Method):
         raise TypeError(
             'method must be a name such as "lbfgs", or an object such as '

@@ -16,21 +16,21 @@ from vmjax._solvers.state import Run
 
 
 def audit(loop: Loop, run: Run) -> Run:
-    problem, point, progress = loop.problem, run.state.point, run.state.progress
+    problem, point, trend = loop.problem, run.state.point, run.state.trend
     eps = problem.eps
 
     def disagrees() -> Array:
         share = eps**0.25
-        x = problem.clip(point.x + (abs(point.x) + share * progress.reach) * share)
+        x = problem.clip(point.x + (abs(point.x) + share * trend.reach) * share)
         beside, s = problem.evaluate(x), x - point.x
         first, last = dot(point.g, s), dot(beside.g, s)
         change = (beside.f - point.f).astype(first.dtype)
-        fallen = (progress.first_f - point.f).astype(first.dtype)
+        fallen = (trend.first_f - point.f).astype(first.dtype)
         allowed = 4 * jnp.abs(last - first) + 1e-3 * share * fallen
         allowed += 10 * stopping.noise(eps, point.f, run.state.sizes)
         return jnp.isfinite(change) & (jnp.abs(change - (first + last) / 2) > allowed)
 
-    due = progress.doubt & (run.status == int(Status.CONVERGED))
+    due = trend.doubt & (run.status == int(Status.CONVERGED))
     due &= run.nfev < loop.limits.maxfev
     wrong = lax.cond(due, disagrees, lambda: jnp.bool_(False))
     status = jnp.where(wrong, int(Status.SEARCH_FAILED), run.status)

@@ -194,7 +194,7 @@ class Pool:
         ended = runs
         if self._supplied:  # An audit evaluates every lane, and is seldom due.
             ended = lax.cond(
-                jnp.any(done & runs.state.progress.doubt),
+                jnp.any(done & runs.state.trend.doubt),
                 lambda: jax.vmap(self._audit)(own, runs),
                 lambda: runs,
             )

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from vmjax._core import stopping
 from vmjax._core.status import RUNNING, Status
-from vmjax._core.stopping import Limits, Progress, Sizes
+from vmjax._core.stopping import Limits, Sizes, Trend
 from vmjax._core.vectors import select
 from vmjax._solvers.state import (
     PROBE,
@@ -32,6 +32,7 @@ class Reading(NamedTuple):
 
 class Decision(NamedTuple):
     trial: Trial
+    begun: Array  # this is the start, and not where a state left off
     move: Array  # the new point becomes the iterate
     accepted: Array  # and that counts as an iteration
     remember: Array  # the point not taken is the lowest yet
@@ -42,7 +43,7 @@ class Decision(NamedTuple):
     t: Array  # the next trial, if there is no new plan
     search: Any
     sizes: Sizes
-    progress: Progress
+    trend: Trend
     status: Array  # before the budgets are looked at
 
 
@@ -68,15 +69,15 @@ def decide(
     gtol = 0 if limits.gtol is None else limits.gtol
     arrived = ~starting & (new.sizes.g <= gtol) & (trial.change <= trial.noise)
     lower = trial.change < -stopping.rounding(eps, new.f, state.sizes)
-    last_try = state.progress.strikes >= stopping.MOST_STRIKES
+    last_try = state.trend.strikes >= stopping.MOST_STRIKES
     turned = probing & finite & (new.slope >= -stopping.PROBE_RATIO * state.slope)
     if limits.gtol is None:
-        floor = turned & ((state.progress.strikes > 0) | (state.phase == PROBE))
+        floor = turned & ((state.trend.strikes > 0) | (state.phase == PROBE))
     else:
         floor = turned & last_try
     hopeless = probing & last_try & ~lower
     nudged = turned & (trial.change <= trial.noise)
-    nudged &= stopping.within_reach(state.progress, limits)
+    nudged &= stopping.within_reach(state.trend, limits)
     restart = probing & ~floor & ~hopeless & ~nudged
     stepped = searching & verdict.accept
     flatter = (trial.change <= trial.noise) & (new.sizes.g < state.sizes.g / 16)
@@ -86,14 +87,12 @@ def decide(
     move = accepted | begun
     f, sizes = select(move, (new.f, new.sizes), (state.point.f, state.sizes))
     explained = state.t * jnp.maximum(jnp.abs(state.slope), jnp.abs(new.slope))
-    progress = stopping.note_trial(eps, state.progress, sizes, trial.change, explained)
-    progress = stopping.note_restart(
-        select(starting, state.progress, progress), restart
-    )
-    noted = stopping.note_step(eps, progress, f, sizes, control.monotone)
-    noted = noted._replace(doubt=_doubt(trial, progress.doubt))
-    progress = select(accepted, noted, progress)
-    progress = select(begun, stopping.fresh_progress(f, sizes), progress)
+    trend = stopping.note_trial(eps, state.trend, sizes, trial.change, explained)
+    trend = stopping.note_restart(select(starting, state.trend, trend), restart)
+    noted = stopping.note_step(eps, trend, f, sizes, control.monotone)
+    noted = noted._replace(doubt=_doubt(trial, trend.doubt))
+    trend = select(accepted, noted, trend)
+    trend = select(begun, stopping.fresh_trend(f, sizes), trend)
 
     tried = searching & finite if control.replans else searching & accepted
     replan = restart | accepted | (begun & finite)
@@ -112,6 +111,7 @@ def decide(
     )
     return Decision(
         trial=trial,
+        begun=begun,
         move=move,
         accepted=accepted,
         remember=~starting & finite & _lowest_yet(state, new, trial, accepted),
@@ -122,7 +122,7 @@ def decide(
         t=select(searching, verdict.t, state.t),
         search=select(searching, search, state.search),
         sizes=sizes,
-        progress=progress,
+        trend=trend,
         status=status,
     )
 
@@ -189,7 +189,7 @@ def next_phase(
     A step that is negligible as a whole calls for a probe, pending `Loop._probe`.
     """
     downhill = (slope < 0) & jnp.isfinite(slope * t)
-    idle = stopping.stalled(decision.progress, limits)
+    idle = stopping.stalled(decision.trend, limits)
     if limits.gtol is None:
         idle |= -slope <= stopping.negligible(eps) * decision.sizes.sensitivity
     return first_that_holds(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vmjax._core.problem import Point, Problem
-from vmjax._core.stopping import Progress, Sizes
+from vmjax._core.stopping import Sizes, Trend
 from vmjax._core.vectors import Vector, dot, max_abs
 
 
@@ -12,7 +12,7 @@ def first_metric(
     problem: Problem,
     point: Point,
     sizes: Sizes,
-    progress: Progress,
+    trend: Trend,
     starting: Array,
     reset: Array,
 ) -> tuple[Array, Vector]:
@@ -40,6 +40,6 @@ def first_metric(
 
     length, weighted = lax.cond(reset, measure, lambda: (size, size))
     scale = length / steepest
-    relative = (progress.restarts % 2 == 1) & (weighted > 0)
+    relative = (trend.restarts % 2 == 1) & (weighted > 0)
     shape = jnp.where(relative, 1 / weighted, 0)
     return scale, (units * units * shape + jnp.where(relative, 0, 1)) * scale

@@ -48,13 +48,13 @@ class FitLoop(Loop):
     def noise(self, state: State) -> Array:
         return super().noise(state) + self.method.noise(state.metric)
 
-    def _read(self, run: Run, new: Point) -> Reading:
-        reading, state = super()._read(run, new), run.state
+    def read(self, run: Run, new: Point) -> Reading:
+        reading, state = super().read(run, new), run.state
         searching = ~run.starting & (state.phase == SEARCH)
         refused = searching & self.method.refuses(state.point, new)
         # A probe that seems not to turn leads to a restart.
         doubted = ~run.starting & ~searching & self.method.stale(state.metric)
-        doubted &= state.progress.strikes == 0
+        doubted &= state.trend.strikes == 0
         # The sensitivity sets which steps are negligible. If the method knows the noise
         # in f, none is that lowers f by a good share and is above rounding level.
         least, full = stopping.negligible(self.problem.eps), reading.sizes.sensitivity
@@ -67,10 +67,10 @@ class FitLoop(Loop):
             slope=jnp.where(doubted, state.slope, reading.slope),
         )
 
-    def _best(self, state: State, new: Point, decision: Decision) -> Point | None:
+    def best_after(self, state: State, new: Point, decision: Decision) -> Point | None:
         """A refused trial may be the lowest point yet."""
         if state.best is not None:
             lowest = jnp.minimum(state.best.f, state.point.f - decision.trial.noise)
             refused = ~decision.move & (new.f < lowest) & jnp.isfinite(max_abs(new.g))
             decision = decision._replace(remember=decision.remember | refused)
-        return super()._best(state, new, decision)
+        return super().best_after(state, new, decision)

@@ -9,7 +9,6 @@ nearly reached, as of x^4 or along a valley floor, where K is positive by accide
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,12 +16,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from vmjax._core.krylov import conjugate_gradients, length
+from vmjax._core.krylov import Linear, conjugate_gradients
 from vmjax._core.problem import Point, Problem
 from vmjax._core.stopping import DEFAULT_MAXITER
-from vmjax._core.vectors import Vector, dot, each, epsilon, size, zeros_like
-
-Linear = Callable[[Vector], Vector]
+from vmjax._core.vectors import Vector, dot, each, epsilon, length, size, zeros_like
 
 
 def _hessian_at(problem: Problem, x: Vector) -> Linear:

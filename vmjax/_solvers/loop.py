@@ -30,7 +30,11 @@ from vmjax._steps.protocol import Plan, StepControl
 
 @settings
 class Loop:
-    """A problem, a method and a step control, and when to stop."""
+    """A problem, a method and a step control, and when to stop.
+
+    A subclass whose method knows more than f and g show can refine `noise`, `read`
+    and `best_after`.
+    """
 
     problem: Problem = array_field()
     method: Method = array_field()
@@ -52,7 +56,7 @@ class Loop:
             phase=jnp.int32(UNSTARTED),
             metric=self.method.init(point.x),
             search=self.search.init(zero.dtype),
-            progress=stopping.fresh_progress(point.f, sizes),
+            trend=stopping.fresh_trend(point.f, sizes),
         )
 
     def start(self, state: State, x: Vector, unmoved: Any = False) -> Run:
@@ -64,9 +68,6 @@ class Loop:
         unmoved = jnp.asarray(unmoved)
         x = self.problem.clip(select(unmoved, state.point.x, x))
         state = state._replace(point=state.point._replace(x=x))
-        if state.best is not None:
-            never = jnp.full_like(state.best.f, jnp.inf)
-            state = state._replace(best=state.best._replace(f=never))
         horizon = jnp.maximum(max_abs(x), 1) / epsilon(x) ** 2
         zero, running = jnp.int32(0), jnp.int32(RUNNING)
         return Run(state, jnp.bool_(True), unmoved, horizon, zero, zero, running)
@@ -82,7 +83,7 @@ class Loop:
         """Take in the evaluation at `trial_point(run)`."""
         state, old = run.state, run.state.point
         limits, eps = self.limits, self.problem.eps
-        reading = self._read(run, new)
+        reading = self.read(run, new)
         decision = one_kernel(
             lambda: decisions.decide(run, reading, self.search, limits, eps)
         )
@@ -120,27 +121,28 @@ class Loop:
         state = State(
             point,
             decision.sizes,
-            self._best(state, new, decision),
+            self.best_after(state, new, decision),
             planned.direction,
             planned.t,
             planned.slope,
             phase,
             metric,
             search,
-            decision.progress,
+            decision.trend,
         )
         return run._replace(
             state=state, starting=jnp.bool_(False), nit=nit, nfev=nfev, status=status
         )
 
-    def _read(self, run: Run, new: Point) -> Reading:
+    def read(self, run: Run, new: Point) -> Reading:
+        """What the decisions need to know of an evaluation."""
         state = run.state
         step = None if self.limits.xtol is None else max_abs(new.x - state.point.x)
         sizes = stopping.measure(
             self.problem,
             new,
             state.sizes,
-            state.progress,
+            state.trend,
             afresh=run.starting | (state.phase != SEARCH) | (step is not None),
         )
         slope = dot(new.g, state.direction)
@@ -148,10 +150,12 @@ class Loop:
 
     def noise(self, state: State) -> Array:
         """A change in f from the iterate that says nothing."""
-        f, scatter = state.point.f, state.progress.scatter
+        f, scatter = state.point.f, state.trend.scatter
         return stopping.noise(self.problem.eps, f, state.sizes, scatter)
 
-    def _best(self, state: State, new: Point, decision: Decision) -> Point | None:
+    def best_after(self, state: State, new: Point, decision: Decision) -> Point | None:
+        """The lowest point that was not taken. A new beginning forgets it."""
+
         def left_behind() -> Point:
             if self.search.monotone:
                 return new
@@ -159,7 +163,8 @@ class Loop:
 
         if state.best is None:
             return None
-        return lax.cond(decision.remember, left_behind, lambda: state.best)
+        best = lax.cond(decision.remember, left_behind, lambda: state.best)
+        return best._replace(f=jnp.where(decision.begun, jnp.inf, best.f))
 
     def _pair(
         self,
@@ -175,7 +180,7 @@ class Loop:
             self.problem,
             point,
             decision.sizes,
-            decision.progress,
+            decision.trend,
             run.starting,
             decision.reset,
         )
@@ -205,12 +210,12 @@ class Loop:
         self, point: Point, decision: Decision, phase: Array, planned: Plan
     ) -> tuple[Array, Plan]:
         """Plan a probe, unless the planned step still matters to a small variable."""
-        sizes, progress = decision.sizes, decision.progress
-        d = stopping.probe_step(self.problem, point, sizes, progress, self.limits)
+        sizes, trend = decision.sizes, decision.trend
+        d = stopping.probe_step(self.problem, point, sizes, trend, self.limits)
         if self.problem.box is not None:
             d = self.problem.clip(point.x + d) - point.x
         probe = Plan(d, jnp.ones_like(decision.t), dot(point.g, d))
         eps, step = self.problem.eps, planned.direction
-        due = (phase != PROBE) | stopping.stalled(progress, self.limits)
-        due |= stopping.moves_nothing(eps, point.x, step, sizes, progress)
+        due = (phase != PROBE) | stopping.stalled(trend, self.limits)
+        due |= stopping.moves_nothing(eps, point.x, step, sizes, trend)
         return select(due, (phase, probe), (jnp.int32(SEARCH), planned))

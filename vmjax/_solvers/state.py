@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmjax._core.problem import Point
-from vmjax._core.stopping import Progress, Sizes
+from vmjax._core.stopping import Sizes, Trend
 from vmjax._core.vectors import Vector, select
 
 # What the next trip is. A probe that follows a failure cannot end the solve
@@ -26,7 +26,7 @@ class State(NamedTuple):
     phase: Array
     metric: Any  # the method's state
     search: Any  # the step control's state
-    progress: Progress
+    trend: Trend
 
 
 class Run(NamedTuple):

@@ -9,7 +9,8 @@ from numpy.linalg import inv
 
 from tests.methods.walk import assert_close, begin
 from tests.support import bfgs_update, convex_gradient, random_spd
-from vmjax import LBFGS, CorrectedBNS, TwoLoopLBFGS
+from vmjax import LBFGS, CorrectedBNS
+from vmjax._methods.compact import TwoLoopLBFGS
 from vmjax._methods.compact.decompositions import by_previous, by_subsequent
 
 M, N = 4, 12

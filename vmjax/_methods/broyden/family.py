@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.krylov import length
 from vmjax._core.layout import Layout
 from vmjax._core.settings import (
     array_field,
@@ -18,49 +17,12 @@ from vmjax._core.settings import (
     check_integer,
     settings,
 )
-from vmjax._core.vectors import dot, epsilon
+from vmjax._core.vectors import dot, epsilon, length
 from vmjax._methods.broyden import rules
 from vmjax._methods.broyden.rules import Scalars
 from vmjax._methods.broyden.secant import SECANTS
 from vmjax._methods.initial import MAX_DENSE_SIZE, check_dense_size, pack_initial
 from vmjax._methods.protocol import Method, Pair
-
-# A rejected trial teaches nothing about x if f rose by this many times s'g.
-WILD = 100
-
-
-def rank_two(
-    s: Array, hy: Array, a: Array, b: Array, eta: Any, gamma: Any, rho: Any = 1.0
-) -> tuple[Array, Array]:
-    """p and q such that (2.11) is H+ = gamma H + s p' + Hy q'."""
-    cross = gamma * eta / b
-    p = (rho + cross * a) / b * s - cross * hy
-    q = gamma * (eta - 1) / a * hy - cross * s
-    return p, q
-
-
-def first_inverse(initial: Array | None, pair: Pair) -> Array:
-    """H after a reset: its diagonal, or the caller's matrix."""
-    if initial is None:
-        initial = pair.scale if pair.diagonal is None else pair.diagonal
-    return initial if initial.ndim == 2 else jnp.broadcast_to(initial, pair.g.shape)
-
-
-def as_matrix(first: Array) -> Array:
-    if first.ndim == 2:
-        return first
-    return jnp.where(jnp.eye(first.size, dtype=bool), first[None, :], 0)
-
-
-def first_hessian(first: Array) -> Array:
-    """The inverse of what `first_inverse` gives, as a matrix."""
-    return jnp.linalg.inv(first) if first.ndim == 2 else as_matrix(1 / first)
-
-
-def credible(pair: Pair) -> Array:
-    """Whether the pair is usable, and not from a trial far outside the model."""
-    wild = -pair.decrease > WILD * jnp.abs(dot(pair.s, pair.g))
-    return pair.usable & (pair.moved | ~wild)
 
 
 def multiple(s: Array, d: Array) -> tuple[Array, Array]:
@@ -188,10 +150,6 @@ class Family(Method):
     def is_straight(self, pair: Pair) -> bool:
         """Whether Bs = -t g for the s of the secant condition."""
         return pair.own and self.descent is None and self.secant != "two-step"
-
-
-def count(updates: Array, pair: Pair, usable: Array) -> Array:
-    return jnp.where(pair.reset, 0, updates + usable.astype(jnp.int32))
 
 
 def _one_number(name: str, value: Any, like: Array) -> Array:

@@ -23,17 +23,12 @@ from vmjax._core.objective import Evaluate, Objective
 from vmjax._core.problem import Point
 from vmjax._core.settings import settings
 from vmjax._core.vectors import dot, matmul, select
-from vmjax._methods.broyden.family import (
-    Family,
-    as_matrix,
-    count,
-    credible,
-    first_inverse,
-    multiple,
-)
+from vmjax._methods.broyden.family import Family, multiple
 from vmjax._methods.broyden.rules import Scalars
 from vmjax._methods.broyden.secant import condition, first_memory
+from vmjax._methods.initial import as_matrix, first_inverse
 from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._methods.updates import count, credible
 
 _UPDATES = (1, "bfgs", 0, "dfp", "sr1", "sr1-bfgs")
 

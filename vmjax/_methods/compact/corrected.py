@@ -4,9 +4,9 @@ All have the form of their (1.6), for small matrices K and M made from S'Y:
 
     H = S M S' + zeta (I - S K'Y')(I - Y K S').
 
-They read the history twice a step, as L-BFGS does. The paper needs a third pass,
+They read the ring twice a step, as L-BFGS does. The paper needs a third pass,
 for Y's; but after a step along our own direction, s is a known combination of g and
-the history, so Y's follows from the small matrices.
+the ring, so Y's follows from the small matrices.
 """
 
 import math
@@ -21,17 +21,16 @@ from jax.scipy.linalg import solve_triangular
 from vmjax._core import vectors
 from vmjax._core.settings import check_between, check_choice, check_integer, settings
 from vmjax._core.vectors import Stack, Vector, matmul
-from vmjax._methods.broyden.family import count
 from vmjax._methods.compact.decompositions import by_previous, by_subsequent
-from vmjax._methods.compact.lbfgs import next_slot
-from vmjax._methods.compact.ring import record
+from vmjax._methods.compact.ring import next_slot, record
 from vmjax._methods.protocol import Method, Pair
+from vmjax._methods.updates import count
 
 
 class CorrectedBNSState(NamedTuple):
-    """The history is a ring; all else is in order of time, with the latest last."""
+    """All but the ring is in order of time, with the latest last."""
 
-    history: Stack  # (2m + 1, n): the rows of S', those of Y', and the latest g
+    ring: Stack  # (2m + 1, n): the rows of S', those of Y', and the latest g
     products: Array  # (2, m): S'g and Y'g for the latest g
     yd: Array  # (m,): Y'd for the latest direction
     sy: Array  # (m, m): S'Y
@@ -125,7 +124,7 @@ class CorrectedBNS(Method):
     def init(self, x: Vector) -> CorrectedBNSState:
         m, dtype = self.memory, vectors.dtype_of(x)
         return CorrectedBNSState(
-            history=vectors.empty_stack(2 * m + 1, x),
+            ring=vectors.empty_stack(2 * m + 1, x),
             products=jnp.zeros((2, m), dtype),
             yd=jnp.zeros(m, dtype),
             sy=jnp.zeros((m, m), dtype),
@@ -138,14 +137,14 @@ class CorrectedBNS(Method):
     def _learn(self, state: CorrectedBNSState, pair: Pair) -> CorrectedBNSState:
         """Procedure 2.1."""
         m, usable = self.memory, pair.usable
-        history = record(state.history, m, state.slot, pair)
+        ring = record(state.ring, m, state.slot, pair)
         slot = next_slot(state.slot, m, pair)
         updates = count(state.updates, pair, usable)
         held = jnp.arange(m, dtype=jnp.int32) >= m - updates
 
         def products(v: Vector) -> Array:
-            ring = vectors.products(history, v)[:-1].reshape(2, m)
-            return jnp.where(held[None, :], jnp.roll(ring, -slot, axis=1), 0)
+            both = vectors.products(ring, v)[:-1].reshape(2, m)
+            return jnp.where(held[None, :], jnp.roll(both, -slot, axis=1), 0)
 
         with_g = products(pair.g)
         if pair.own:
@@ -161,7 +160,7 @@ class CorrectedBNS(Method):
 
         zeta = jnp.where(usable, pair.b / pair.yy, state.zeta)
         return CorrectedBNSState(
-            history=history,
+            ring=ring,
             products=with_g,
             yd=state.yd,
             sy=border(state.sy, s_y, y_s, pair.b),
@@ -197,5 +196,5 @@ class CorrectedBNS(Method):
 
         yd = matmul(on_s, state.sy) + matmul(state.yy, on_y) - zeta * y_g
         weights = jnp.roll(jnp.stack([on_s, on_y]), state.slot, axis=1).ravel()
-        d = vectors.combine(jnp.append(weights, -zeta), state.history)
+        d = vectors.combine(jnp.append(weights, -zeta), state.ring)
         return state._replace(yd=yd), d

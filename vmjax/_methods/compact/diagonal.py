@@ -21,7 +21,7 @@ from vmjax._core import vectors
 from vmjax._core.layout import Layout
 from vmjax._core.settings import array_field, check_integer, settings
 from vmjax._core.vectors import Stack, Vector, dot, matmul, select
-from vmjax._methods.compact.lbfgs import add_to_inverse, next_slot
+from vmjax._methods.compact.ring import add_to_inverse, next_slot
 from vmjax._methods.initial import pack_initial
 from vmjax._methods.protocol import Method, Pair
 

@@ -6,16 +6,16 @@ of Vlcek and Luksan (2011) is
     p = inv(U) S'g
     Hg = zeta g + S inv(U)' ((D + zeta Y'Y) p - zeta Y'g) - zeta Y p.
 
-So an iteration reads the history twice: once for S'g and Y'g, once to combine.
+So an iteration reads the ring twice: once for S'g and Y'g, once to combine.
 
 Rows stay where the ring buffer put them. Only inv(U) knows their order in time,
 and it needs no solve: dropping the oldest pair drops its row and column, and a new
 pair adds the column (-inv(U) S'y / b, 1 / b).
 
 A last row holds g, so that one combination gives d. An unusable pair is written
-there too, just before: masking the writes makes XLA copy the whole history.
+there too, just before: masking the writes makes XLA copy the whole ring.
 
-For H0 = zeta M, with M the caller's diagonal, the history holds MY and Mg.
+For H0 = zeta M, with M the caller's diagonal, the ring holds MY and Mg.
 """
 
 import dataclasses
@@ -28,32 +28,22 @@ from vmjax._core import vectors
 from vmjax._core.layout import Layout
 from vmjax._core.settings import array_field, check_choice, check_integer, settings
 from vmjax._core.vectors import Stack, Vector, matmul, select
-from vmjax._methods.compact.ring import record
+from vmjax._methods.compact.ring import add_to_inverse, next_slot, record
 from vmjax._methods.direct import LimitedBroyden
-from vmjax._methods.initial import pack_initial
+from vmjax._methods.initial import geometric_mean, pack_initial
 from vmjax._methods.protocol import Method, Pair
+from vmjax._methods.updates import count
 
 
 class LBFGSState(NamedTuple):
-    history: Stack  # (2m + 1, n): the rows of S', those of Y', and the latest g
-    products: Array  # (2m + 1,): the history times the latest g
+    ring: Stack  # (2m + 1, n): the rows of S', those of Y', and the latest g
+    products: Array  # (2m + 1,): the ring times the latest g
     inverse_u: Array  # (m, m): zero in the rows and columns of empty slots
     yy: Array  # (m, m): Y'Y
     b: Array  # (m,): the diagonal of S'Y
     zeta: Array
     slot: Array  # where the next pair goes
     updates: Array  # since the last reset
-
-
-def add_to_inverse(inverse_u: Array, new: Array, s_y: Array, pair: Pair) -> Array:
-    """inv(U) once the pair has taken the slot that the mask `new` marks."""
-    kept = jnp.where(new[:, None] | new[None, :] | pair.reset, 0, inverse_u)
-    added = jnp.where(new, 1, -matmul(kept, s_y)) / pair.b
-    return jnp.where(new[None, :], added[:, None], kept)
-
-
-def next_slot(slot: Array, memory: int, pair: Pair) -> Array:
-    return jnp.where(pair.usable, jnp.where(slot == memory - 1, 0, slot + 1), slot)
 
 
 @settings
@@ -95,7 +85,7 @@ class LBFGS(Method):
     def init(self, x: Vector) -> LBFGSState:
         m, dtype = self.memory, vectors.dtype_of(x)
         return LBFGSState(
-            history=vectors.empty_stack(2 * m + 1, x),
+            ring=vectors.empty_stack(2 * m + 1, x),
             products=jnp.zeros(2 * m + 1, dtype),
             inverse_u=jnp.zeros((m, m), dtype),
             yy=jnp.zeros((m, m), dtype),
@@ -111,20 +101,18 @@ class LBFGS(Method):
         if self.scaling == "none":
             return state.zeta
         s = pair.s if self.initial is None else pair.s / self.initial
-        ratio = vectors.dot(s, pair.s) / pair.b / state.zeta
-        return state.zeta * ratio ** (1 / (state.updates + 1).astype(ratio.dtype))
+        ratio = vectors.dot(s, pair.s) / pair.b
+        return geometric_mean(state.zeta, ratio, state.updates)
 
     def step(self, state: LBFGSState, pair: Pair) -> tuple[LBFGSState, Vector]:
         m, slot, usable = self.memory, state.slot, pair.usable
         y = self._precondition(pair.y)
         yy = pair.yy if self.initial is None else vectors.dot(y, pair.y)
         scaled = dataclasses.replace(pair, y=y, g=self._precondition(pair.g))
-        history = record(state.history, m, slot, scaled)
-        with_g = vectors.products(history, pair.g)
-        if pair.own:  # Procedure 2.1 (iii).
-            with_y = with_g - state.products
-        else:
-            with_y = vectors.products(history, pair.y)
+        ring = record(state.ring, m, slot, scaled)
+        with_g = vectors.products(ring, pair.g)
+        # The subtraction is Procedure 2.1 (iii).
+        with_y = with_g - state.products if pair.own else vectors.products(ring, pair.y)
 
         new = (jnp.arange(m, dtype=jnp.int32) == slot) & usable
         row, column = new[:, None], new[None, :]
@@ -132,7 +120,7 @@ class LBFGS(Method):
         first = pair.scale if self.initial is None else jnp.ones_like(pair.scale)
         zeta = select(pair.reset, first, state.zeta)
         state = LBFGSState(
-            history=history,
+            ring=ring,
             products=with_g,
             inverse_u=add_to_inverse(state.inverse_u, new, with_y[:m], pair),
             yy=jnp.where(
@@ -143,11 +131,11 @@ class LBFGS(Method):
             b=jnp.where(new, pair.b, state.b),
             zeta=select(usable, self._zeta(state, pair, yy), zeta),
             slot=next_slot(slot, m, pair),
-            updates=jnp.where(pair.reset, 0, state.updates + usable.astype(jnp.int32)),
+            updates=count(state.updates, pair, usable),
         )
 
         zeta = state.zeta
         p = matmul(state.inverse_u, with_g[:m])
         q = state.b * p + zeta * (matmul(state.yy, p) - with_g[m:-1])
         weights = jnp.concatenate([-matmul(q, state.inverse_u), zeta * p, -zeta[None]])
-        return state, vectors.combine(weights, history)
+        return state, vectors.combine(weights, ring)

@@ -3,12 +3,23 @@
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.vectors import Stack, write_row
+from vmjax._core.vectors import Stack, matmul, write_row
 from vmjax._methods.protocol import Pair
 
 
-def record(history: Stack, m: int, slot: Array, pair: Pair) -> Stack:
-    """Write s, y and g to a history laid out as that of `LBFGS`."""
+def record(ring: Stack, m: int, slot: Array, pair: Pair) -> Stack:
+    """Write s, y and g to a ring laid out as that of `LBFGS`."""
     for index, v in ((slot, pair.s), (slot + m, pair.y)):
-        history = write_row(history, jnp.where(pair.usable, index, 2 * m), v)
-    return write_row(history, 2 * m, pair.g)
+        ring = write_row(ring, jnp.where(pair.usable, index, 2 * m), v)
+    return write_row(ring, 2 * m, pair.g)
+
+
+def next_slot(slot: Array, memory: int, pair: Pair) -> Array:
+    return jnp.where(pair.usable, jnp.where(slot == memory - 1, 0, slot + 1), slot)
+
+
+def add_to_inverse(inverse_u: Array, new: Array, s_y: Array, pair: Pair) -> Array:
+    """inv(U) once the pair has taken the slot that the mask `new` marks."""
+    kept = jnp.where(new[:, None] | new[None, :] | pair.reset, 0, inverse_u)
+    added = jnp.where(new, 1, -matmul(kept, s_y)) / pair.b
+    return jnp.where(new[None, :], added[:, None], kept)

@@ -8,13 +8,12 @@ from jax import Array, lax
 from vmjax._core import vectors
 from vmjax._core.settings import check_integer, settings
 from vmjax._core.vectors import Stack, Vector, dot, read_row
-from vmjax._methods.compact.lbfgs import next_slot
-from vmjax._methods.compact.ring import record
+from vmjax._methods.compact.ring import next_slot, record
 from vmjax._methods.protocol import Method, Pair
 
 
 class TwoLoopState(NamedTuple):
-    history: Stack  # (2m + 1, n): the rows of S', those of Y', and the latest g
+    ring: Stack  # (2m + 1, n): the rows of S', those of Y', and the latest g
     inverse_b: Array  # (m,): 1 / s'y; zero for an empty slot
     zeta: Array
     slot: Array  # where the next pair goes
@@ -42,7 +41,7 @@ class TwoLoopLBFGS(Method):
     def init(self, x: Vector) -> TwoLoopState:
         dtype = vectors.dtype_of(x)
         return TwoLoopState(
-            history=vectors.empty_stack(2 * self.memory + 1, x),
+            ring=vectors.empty_stack(2 * self.memory + 1, x),
             inverse_b=jnp.zeros(self.memory, dtype),
             zeta=jnp.ones((), dtype),
             slot=jnp.zeros((), jnp.int32),
@@ -51,26 +50,26 @@ class TwoLoopLBFGS(Method):
     def step(self, state: TwoLoopState, pair: Pair) -> tuple[TwoLoopState, Vector]:
         m, usable = self.memory, pair.usable
         index = jnp.arange(m, dtype=jnp.int32)
-        history = record(state.history, m, state.slot, pair)
+        ring = record(state.ring, m, state.slot, pair)
         inverse_b = jnp.where(
             usable & (index == state.slot), 1 / pair.b, state.inverse_b
         )
         zeta = jnp.where(usable, pair.b / pair.yy, state.zeta)
         state = TwoLoopState(
-            history=history,
+            ring=ring,
             inverse_b=jnp.where(pair.reset, 0, inverse_b),
             zeta=jnp.where(pair.reset, pair.scale, zeta),
             slot=next_slot(state.slot, m, pair),
         )
 
         def backward(u: Vector, j: Array) -> tuple[Vector, Array]:
-            sigma = dot(read_row(history, j), u) * state.inverse_b[j]
-            return u - read_row(history, j + m) * sigma, sigma
+            sigma = dot(read_row(ring, j), u) * state.inverse_b[j]
+            return u - read_row(ring, j + m) * sigma, sigma
 
         def forward(v: Vector, item: tuple[Array, Array]) -> tuple[Vector, None]:
             j, sigma = item
-            tau = dot(read_row(history, j + m), v) * state.inverse_b[j]
-            return v + read_row(history, j) * (sigma - tau), None
+            tau = dot(read_row(ring, j + m), v) * state.inverse_b[j]
+            return v + read_row(ring, j) * (sigma - tau), None
 
         oldest_first = (index + state.slot) % m
         u, sigmas = lax.scan(backward, -pair.g, oldest_first, reverse=True)

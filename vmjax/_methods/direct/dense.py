@@ -12,20 +12,25 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.krylov import length
 from vmjax._core.layout import Layout
 from vmjax._core.problem import Point
 from vmjax._core.settings import array_field, check_choice, check_integer, settings
-from vmjax._core.vectors import dot, matmul, select
-from vmjax._methods.broyden.family import count, credible, first_hessian, first_inverse
+from vmjax._core.vectors import dot, length, matmul, select
 from vmjax._methods.broyden.rules import RATIOS, Scalars
 from vmjax._methods.direct.indefinite import (
     downhill,
     require_trust_region,
     sr1_exists,
 )
-from vmjax._methods.initial import MAX_DENSE_SIZE, check_dense_size, pack_initial
+from vmjax._methods.initial import (
+    MAX_DENSE_SIZE,
+    check_dense_size,
+    first_hessian,
+    first_inverse,
+    pack_initial,
+)
 from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._methods.updates import count, credible
 
 
 class IndefiniteState(NamedTuple):

@@ -20,12 +20,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vmjax._core import vectors
-from vmjax._core.krylov import length
 from vmjax._core.layout import Layout
 from vmjax._core.problem import Point
 from vmjax._core.settings import array_field, check_choice, check_integer, settings
-from vmjax._core.vectors import Stack, Vector, dot, matmul
-from vmjax._methods.broyden.family import count, credible, rank_two
+from vmjax._core.vectors import Stack, Vector, dot, length, matmul
 from vmjax._methods.broyden.rules import RATIOS, Scalars
 from vmjax._methods.direct.indefinite import (
     downhill,
@@ -34,12 +32,13 @@ from vmjax._methods.direct.indefinite import (
 )
 from vmjax._methods.initial import geometric_mean, pack_initial
 from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._methods.updates import count, credible, rank_two
 
 _RATIO = {"sr1": "sr1", "dfp": "c/b", "bfgs": "b/a"}
 
 
 class LimitedBroydenState(NamedTuple):
-    history: Stack  # (2m, n): the rows of S', then Y'; each pair divided by |s|
+    ring: Stack  # (2m, n): the rows of S', then Y'; each pair divided by |s|
     gram: Array  # (2m, 2m): their inner products
     zeta: Array
     updates: Array  # since the last reset; pair k is in slot k mod m
@@ -97,7 +96,7 @@ class LimitedBroyden(Method):
     def init(self, x: Vector) -> LimitedBroydenState:
         rows, dtype = 2 * self.memory, vectors.dtype_of(x)
         return LimitedBroydenState(
-            history=vectors.empty_stack(rows, x),
+            ring=vectors.empty_stack(rows, x),
             gram=jnp.zeros((rows, rows), dtype),
             zeta=jnp.ones((), dtype),
             updates=jnp.zeros((), jnp.int32),
@@ -125,9 +124,9 @@ class LimitedBroyden(Method):
         size = length(s)
         s, y = s / size, y / size
         usable = credible(pair) & jnp.isfinite(dot(y, y))
-        history = vectors.write_row(state.history, slot, s, usable)
-        history = vectors.write_row(history, slot + m, y, usable)
-        with_s, with_y = vectors.products(history, s), vectors.products(history, y)
+        ring = vectors.write_row(state.ring, slot, s, usable)
+        ring = vectors.write_row(ring, slot + m, y, usable)
+        with_s, with_y = vectors.products(ring, s), vectors.products(ring, y)
         gram, index = state.gram, jnp.arange(2 * m, dtype=jnp.int32)
         for row, products in ((slot, with_s), (slot + m, with_y)):
             new = (index == row) & usable
@@ -138,12 +137,12 @@ class LimitedBroyden(Method):
         first = pair.scale if self.initial is None else 1
         zeta = jnp.where(pair.reset, first, self._zeta(state, q, usable))
         updates = count(state.updates, pair, usable)
-        state = LimitedBroydenState(history, gram, zeta, updates)
+        state = LimitedBroydenState(ring, gram, zeta, updates)
         d = -self.inverse_times(state, None, pair.g)
         return state, d if self.needs_curvature else downhill(d, pair.g)
 
     def _row_factors(self, state: LimitedBroydenState) -> Array:
-        """What turns the history into W, and so frees M and K of all units."""
+        """What turns the ring into W, and so frees M and K of all units."""
         return jnp.where(jnp.arange(2 * self.memory) < self.memory, 1, state.zeta)
 
     def _middles(self, state: LimitedBroydenState) -> tuple[Array, Array]:
@@ -180,11 +179,11 @@ class LimitedBroyden(Method):
     def _apply(
         self, state: LimitedBroydenState, middle: Array, v: Vector, power: float
     ) -> Vector:
-        """Hv for power 1, or Bv for power -1: two passes over the history."""
+        """Hv for power 1, or Bv for power -1: two passes over the ring."""
         v = self._rescale(v, power / 2)
         factors = self._row_factors(state)
-        weights = factors * matmul(middle, factors * vectors.products(state.history, v))
-        v = (v + vectors.combine(weights, state.history)) * state.zeta**power
+        weights = factors * matmul(middle, factors * vectors.products(state.ring, v))
+        v = (v + vectors.combine(weights, state.ring)) * state.zeta**power
         return self._rescale(v, power / 2)
 
     def inverse_times(

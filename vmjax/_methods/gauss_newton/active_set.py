@@ -12,9 +12,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.krylov import Linear, conjugate_gradients, length
+from vmjax._core.krylov import Linear, conjugate_gradients
 from vmjax._core.problem import Box, Point
-from vmjax._core.vectors import dot
+from vmjax._core.vectors import dot, length
 from vmjax._methods.gauss_newton.units import as_units
 from vmjax._methods.protocol import Pair
 

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmjax._core.factorizations import gram
-from vmjax._core.krylov import length
 from vmjax._core.residuals import Fit
 from vmjax._core.settings import check_between
-from vmjax._core.vectors import combine, dot, epsilon, matmul, products
+from vmjax._core.vectors import combine, dot, epsilon, length, matmul, products
 from vmjax._methods.protocol import Pair
 
 

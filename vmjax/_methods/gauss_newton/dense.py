@@ -12,12 +12,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vmjax._core.factorizations import cholesky, gram, row_norms, triangular_factor
-from vmjax._core.krylov import length
 from vmjax._core.objective import Evaluate
 from vmjax._core.problem import Point
 from vmjax._core.residuals import Fit, FitProblem, Residuals
 from vmjax._core.settings import check_choice, check_integer, settings
-from vmjax._core.vectors import combine, dot, matmul, products, select, zeros_like
+from vmjax._core.vectors import (
+    combine,
+    dot,
+    length,
+    matmul,
+    products,
+    select,
+    zeros_like,
+)
 from vmjax._methods.gauss_newton import corrections, geodesic, spectrum
 from vmjax._methods.gauss_newton.active_set import free_variables, step_in_box
 from vmjax._methods.gauss_newton.floor import rounding_floor

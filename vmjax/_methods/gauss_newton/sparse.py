@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmjax._core.krylov import length
 from vmjax._core.objective import Evaluate
 from vmjax._core.problem import Point
 from vmjax._core.residuals import Fit, Residuals, pull_back, push_forward
 from vmjax._core.settings import array_field, check_choice, settings
 from vmjax._core.tracing import trace
-from vmjax._core.vectors import dot, epsilon, select, zeros_like
+from vmjax._core.vectors import dot, epsilon, length, select, zeros_like
 from vmjax._methods.gauss_newton.active_set import truncated_step
 from vmjax._methods.gauss_newton.corrections import check_switch, is_slow
 from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod

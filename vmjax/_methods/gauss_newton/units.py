@@ -20,9 +20,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vmjax._core.factorizations import row_norms
-from vmjax._core.krylov import length
 from vmjax._core.problem import Point
 from vmjax._core.residuals import works
+from vmjax._core.vectors import length
 
 
 def as_units(norms: Array) -> Array:

@@ -13,7 +13,6 @@ from jax import Array
 
 from vmjax._core import vectors
 from vmjax._core.vectors import Stack, Vector, dot, each, epsilon, matmul
-from vmjax._methods.broyden.family import count, rank_two
 from vmjax._methods.initial import geometric_mean
 from vmjax._methods.protocol import Pair
 from vmjax._methods.reduced import turning
@@ -26,6 +25,7 @@ from vmjax._methods.reduced.frame import (
     place,
     remove,
 )
+from vmjax._methods.updates import count, rank_two
 
 
 class Rules(NamedTuple):

@@ -19,11 +19,11 @@ from vmjax._core.settings import (
     settings,
 )
 from vmjax._core.vectors import dot, epsilon, matmul
-from vmjax._methods.broyden.family import count, rank_two
 from vmjax._methods.broyden.secant import condition
 from vmjax._methods.initial import MAX_DENSE_SIZE, check_dense_size
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.shifted.shift import check_shift, relative_shift
+from vmjax._methods.updates import count, rank_two
 
 EARLY_UPDATES = 6
 

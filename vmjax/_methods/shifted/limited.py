@@ -22,11 +22,11 @@ from vmjax._core.settings import (
     settings,
 )
 from vmjax._core.vectors import Stack, Vector, dot, each, matmul, select
-from vmjax._methods.broyden.family import count
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.shifted import columns, nearest
 from vmjax._methods.shifted.columns import Plane, Shifted
 from vmjax._methods.shifted.shift import check_shift, relative_shift
+from vmjax._methods.updates import count
 
 RULES: dict[str, Callable[[Plane, Shifted], Vector]] = {
     "t1": columns.t1,

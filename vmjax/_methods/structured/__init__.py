@@ -1,11 +1,10 @@
 """Methods that use a problem's structure."""
 
-from vmjax._methods.gauss_newton.sparse import SparseGaussNewton
 from vmjax._methods.protocol import Method
 from vmjax._methods.structured.partitioned import Partitioned
 from vmjax._methods.structured.sparse import SparseHessian
 
-__all__ = ["Partitioned", "SparseGaussNewton", "SparseHessian"]
+__all__ = ["Partitioned", "SparseHessian"]
 
 NAMED: dict[str, Method] = {
     "partitioned": Partitioned(),

@@ -14,11 +14,11 @@ from vmjax._core.problem import Point
 from vmjax._core.separable import Separable
 from vmjax._core.settings import array_field, check_choice, settings
 from vmjax._core.vectors import dot, max_abs
-from vmjax._methods.broyden.family import count
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.structured import elements, patterns, projections
 from vmjax._methods.structured.base import Operator, Structured, first_diagonal, gather
 from vmjax._methods.structured.patterns import Pattern
+from vmjax._methods.updates import count
 
 _RULES = {
     "toint": projections.toint,
