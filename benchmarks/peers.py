@@ -69,15 +69,19 @@ def jaxopt(fun, gtol, maxfev, maxiter=10**9, dense=False):
 
     solver = jaxopt.BFGS(fun) if dense else jaxopt.LBFGS(fun, history_size=MEMORY)
 
+    def evaluations(state):
+        # Each search counts a call for aux at the iterate, which XLA drops as unused.
+        return state.num_fun_eval - state.iter_num
+
     def unfinished(step):
         state = step.state
         steep = jnp.max(jnp.abs(state.grad)) > gtol
-        return steep & (state.num_fun_eval < maxfev) & (state.iter_num < maxiter)
+        return steep & (evaluations(state) < maxfev) & (state.iter_num < maxiter)
 
     def solve(x0):
         first = jaxopt.OptStep(x0, solver.init_state(x0))
         x, state = lax.while_loop(unfinished, lambda step: solver.update(*step), first)
-        return x, state.num_fun_eval
+        return x, evaluations(state)
 
     return jax.jit(solve)
 
