@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import vmjax
-from tests.support import Driver, bfgs_update, convex_gradient
+from tests.methods.walk import assert_close, begin
+from tests.support import Driver, bfgs_update, convex_gradient, random_spd
 
 N, M = 7, 3
 DIAGONAL = np.linspace(0.05, 0.2, N)
@@ -46,17 +47,48 @@ def test_lbfgs(own, initial):
 
 
 @pytest.mark.parametrize("own", [True, False])
-def test_diagonal_lbfgs(own):
-    h0 = np.eye(N)
-    for driver, pairs in walk(vmjax.DiagonalLBFGS(M), own):
+@pytest.mark.parametrize("memory", [1, M])
+def test_diagonal_lbfgs(own, memory):
+    diagonal, stored, corrections = np.ones(N), [], 0
+    for driver, pairs in walk(vmjax.DiagonalLBFGS(memory), own):
         s, y = pairs[-1]
-        updated = bfgs_update(h0 * (s @ y) / (y @ h0 @ y), s, y)
-        h0 = np.diag(1 / np.diag(np.linalg.inv(updated)))
-        check(driver, h0 * (s @ y) / (y @ h0 @ y), pairs)
+        for last_s, last_y in stored[-1:]:
+            b = last_s @ last_y
+            alpha, beta = s @ last_y / b, y @ last_s / b
+            new_s, new_y = s - alpha * last_s, y - beta * last_y
+            if (alpha - beta) ** 2 * b < 0.1 * (new_s @ new_y):
+                s, y, corrections = new_s, new_y, corrections + 1
+        stored.append((s, y))
+        u, v = (w / np.linalg.norm(w) for w in (s / diagonal**0.5, y * diagonal**0.5))
+        w = 2 + 0.1 * N * max(1 - np.abs(u * v).sum() / 0.7, 0) ** 2
+        diagonal = diagonal * np.sqrt((1 + w * u**2) / (1 + w * v**2))
+        check(driver, np.diag(diagonal) * (s @ y) / (y**2 @ diagonal), stored[-memory:])
+    assert corrections > 0
 
 
-@pytest.mark.parametrize(("method", "rows"), [("lbfgs", 21), ("lbfgs-diagonal", 11)])
-def test_the_compiled_loop_holds_no_copy_of_the_history(method, rows):
+def test_corrected_pairs_are_conjugate_and_meet_the_secant_condition_on_a_quadratic():
+    matrix = random_spd(12)
+    driver, steps = begin(vmjax.DiagonalLBFGS(M), gradient=lambda x: matrix @ x)
+    for k, (s, y) in enumerate(steps):
+        assert_close(driver.times(y), s)
+        last, before = driver.state.s[k % M], driver.state.s[(k - 1) % M]
+        assert abs(last @ matrix @ before) <= 1e-10 * (s @ y)
+
+
+def test_the_diagonal_learns_units_that_span_five_decades():
+    units = np.geomspace(1, 1e5, 1000)
+
+    def fun(x):
+        u = x * units - 1
+        return jnp.sum(u**2) + jnp.sum(jnp.diff(u) ** 2)
+
+    result = vmjax.minimize(fun, np.zeros(1000), maxfev=1000)
+    assert result.success
+    np.testing.assert_allclose(result.x * units, 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("method", "rows"), [("lbfgs", 21), ("lbfgs-diagonal", 10)])
+def test_the_compiled_loop_holds_no_copy_of_the_pairs(method, rows):
     n = 100_000
 
     def solve(x):

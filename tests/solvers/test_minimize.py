@@ -31,10 +31,10 @@ def test_agrees_with_scipy(method):
 
 
 def test_the_default_is_dense_when_small_and_limited_when_large():
-    for n in (200, 201, 100_001):
+    for n in (200, 201):
         result = jax.eval_shape(lambda x: vmjax.minimize(bowl, x), np.zeros(n))
         largest = max(leaf.size for leaf in jax.tree.leaves(result))
-        assert largest == {200: n * n, 201: 21 * n, 100_001: 11 * n}[n]
+        assert largest == {200: n * n, 201: 10 * n}[n]
 
 
 @pytest.mark.parametrize(

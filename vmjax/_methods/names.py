@@ -32,9 +32,6 @@ _SPELLINGS = {"l-bfgs": "lbfgs", "l-bfgs-b": "lbfgs"}
 # A dense matrix solves badly conditioned problems that a few pairs do not, but
 # past this size its n^2 outweighs a cheap objective.
 LARGEST_DENSE_DEFAULT = 200
-# 20 pairs took 0.98 of what 10 took there, and 0.80 on a softmax regression, a small
-# network and a rotated quadratic. Past this size memory traffic counts for more.
-LARGEST_LONG_MEMORY = 100_000
 
 # Against BFGS with the same scaling, (2.33) took 0.96; the correction (2.4), 0.97.
 _DENSE_DEFAULT = broyden.Broyden(
@@ -64,9 +61,8 @@ def default(layout: Layout, plain: bool = False) -> Method:
     """
     if layout.packed and layout.size <= LARGEST_DENSE_DEFAULT:
         return METHODS["bfgs"] if plain else _DENSE_DEFAULT
-    if plain:
-        return METHODS["lbfgs"]
-    return compact.DiagonalLBFGS(20 if layout.size <= LARGEST_LONG_MEMORY else 10)
+    # Against its 10 pairs, 7 took 1.02 and 20 took 1.00.
+    return METHODS["lbfgs" if plain else "lbfgs-diagonal"]
 
 
 def choose(method: Any, layout: Layout, plain: bool = False) -> tuple[Method, Layout]:

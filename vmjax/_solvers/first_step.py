@@ -29,17 +29,19 @@ def first_metric(
     eps = problem.eps
     size = jnp.where(sizes.x > 0, sizes.x, 1)
     steepest = jnp.where(sizes.g > 0, sizes.g, 1)
-    units = abs(point.x) / size + eps
+
+    def units() -> Vector:
+        return abs(point.x) * (1 / size) + eps
 
     def measure() -> tuple[Array, Array]:
         g = problem.free_gradient(point) / steepest
         parabola = 2 * jnp.abs(point.f).astype(size.dtype) / steepest / dot(g, g)
         length = jnp.where(sizes.x > 0, jnp.clip(parabola, 1e-4 * size, size), parabola)
         length = jnp.where((parabola > 0) & jnp.isfinite(parabola), length, size)
-        return jnp.where(starting, length, eps**0.5 * size), max_abs(units * g)
+        return jnp.where(starting, length, eps**0.5 * size), max_abs(units() * g)
 
     length, weighted = lax.cond(reset, measure, lambda: (size, size))
     scale = length / steepest
     relative = (trend.restarts % 2 == 1) & (weighted > 0)
     shape = jnp.where(relative, 1 / weighted, 0)
-    return scale, (units * units * shape + jnp.where(relative, 0, 1)) * scale
+    return scale, (units() * units() * shape + jnp.where(relative, 0, 1)) * scale

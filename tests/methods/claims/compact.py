@@ -1,2 +1,2 @@
-# Algorithm 3.2 meets the secant condition of the corrected pair instead.
-NO_SECANT = ("bns-previous",)
+# These meet the secant condition of the corrected pair instead.
+NO_SECANT = ("bns-previous", "lbfgs-diagonal")

@@ -1,4 +1,4 @@
-"""L-BFGS on a diagonal that is learnt too (Gilbert and Lemarechal 1989).
+"""L-BFGS with conjugate pairs, on a diagonal that is learnt too.
 
 The pairs update H0 = zeta M, where M is diagonal and changes at every step. Y'MY
 cannot then be kept up to date, so the compact form is taken in its factored order,
@@ -7,8 +7,21 @@ cannot then be kept up to date, so the compact form is taken in its factored ord
 
 which is (1.4) of Vlcek and Luksan (2011) and reads each of S and Y twice.
 
-M changes as Gilbert and Lemarechal propose: scale it so that y'My = b, make a BFGS
-update of its inverse, and keep the diagonal of that.
+Each pair is first made conjugate to the one stored before it, (s', y'):
+
+    s - alpha s',  y - beta y',  with alpha = s.y' / b',  beta = y.s' / b'.
+
+That is their section 3 for a run of one pair. On a quadratic it gives the pair that
+an exact search would have given.
+
+M moves so that the unit vectors u = M^(-1/2) s and v = M^(1/2) y get entries of the
+same size, as they would have for a diagonal Hessian inv(M):
+
+    M_i *= sqrt((1 + w u_i^2) / (1 + w v_i^2)).
+
+For w = 2 that is, to first order, the update of Gilbert and Lemarechal (1989). It
+needs about n steps to rescale n variables, so w grows to a share of n where the
+*overlap* sum|u_i v_i| shows bad scaling: unrelated normal vectors have 2 / pi.
 """
 
 import dataclasses
@@ -25,16 +38,26 @@ from vmjax._methods.compact.ring import add_to_inverse, next_slot
 from vmjax._methods.initial import pack_initial
 from vmjax._methods.protocol import Method, Pair
 
-# The most that an entry of M may grow in one step.
-GROWTH = 10
+# Figures are evaluations against these settings, on the tuning half of CUTEst above
+# n = 200 and five regressions, networks and PDEs.
+
+# A pair is corrected while (alpha - beta)^2 b', which is zero on a quadratic, is under
+# this share of the new b. No correction took 1.15; shares of 0.01 and 1, 0.99 and 1.03.
+ASYMMETRY = 0.1
+# w = 2 + RATE n (1 - overlap / FAIR_OVERLAP)^2. A rate of 0 took 1.10 and left badly
+# scaled problems unsolved; 0.3 took 1.04. M = I took 1.37.
+RATE = 0.1
+FAIR_OVERLAP = 0.7
 
 
 class DiagonalLBFGSState(NamedTuple):
-    s: Stack  # (m + 1, n): S', and a spare row for unusable pairs
-    y: Stack  # (m + 1, n): Y', likewise
+    s: Stack  # (m, n): S'
+    y: Stack  # (m, n): Y'
+    last_s: Vector  # s' again: reading it from its stack makes XLA copy the stack
+    last_y: Vector  # y', likewise
     products: Array  # (m,): S' times the latest g
     inverse_u: Array  # (m, m): zero in the rows and columns of empty slots
-    b: Array  # (m,): the diagonal of S'Y
+    b: Array  # (m,): the diagonal of S'Y; zero in empty slots
     diagonal: Vector  # M
     zeta: Array
     slot: Array  # where the next pair goes
@@ -42,18 +65,18 @@ class DiagonalLBFGSState(NamedTuple):
 
 @settings
 class DiagonalLBFGS(Method):
-    """Limited-memory BFGS that also learns a scale for each variable.
+    """Limited-memory BFGS that learns a scale for each variable, and corrects pairs.
 
     It needs far fewer evaluations than `LBFGS` where variables differ in their
-    curvature, and about as many where they do not. A step makes the same two
-    passes over the history, and about ten more over single vectors.
+    curvature, and usually somewhat fewer where they do not. A step makes the same
+    two passes over the stored pairs, and more over single vectors.
 
     Args:
         memory: How many curvature pairs to keep.
         initial: The first inverse Hessian: a number, or a diagonal shaped like x0.
 
     References:
-        Gilbert and Lemaréchal (1989), Mathematical Programming 45.
+        Vlček and Lukšan (2011); Gilbert and Lemaréchal (1989).
     """
 
     memory: int = 10
@@ -69,8 +92,10 @@ class DiagonalLBFGS(Method):
     def init(self, x: Vector) -> DiagonalLBFGSState:
         m, dtype = self.memory, vectors.dtype_of(x)
         return DiagonalLBFGSState(
-            s=vectors.empty_stack(m + 1, x),
-            y=vectors.empty_stack(m + 1, x),
+            s=vectors.empty_stack(m, x),
+            y=vectors.empty_stack(m, x),
+            last_s=vectors.zeros_like(x),
+            last_y=vectors.zeros_like(x),
             products=jnp.zeros(m, dtype),
             inverse_u=jnp.zeros((m, m), dtype),
             b=jnp.zeros(m, dtype),
@@ -79,48 +104,77 @@ class DiagonalLBFGS(Method):
             slot=jnp.zeros((), jnp.int32),
         )
 
-    def _first(self, pair: Pair) -> Vector:
-        first = self.initial
-        if first is None:
-            first = pair.scale if pair.diagonal is None else pair.diagonal
-        return vectors.zeros_like(pair.g) + first
+    def _conjugate(
+        self, state: DiagonalLBFGSState, pair: Pair, last: Array
+    ) -> tuple[Pair, Array]:
+        """The pair to store, and whether it was corrected.
 
-    def _learn(self, old: Vector, pair: Pair) -> tuple[Vector, Array]:
-        s, y, b = pair.s, pair.y, pair.b
-        a, c = dot(y, old * y), dot(s, s / old)
-        sound = pair.usable & (a > 0) & (c > 0) & jnp.isfinite(a / b + c / b)
+        For an unusable pair that is the last one again, so no write needs a mask.
+        """
+        before = state.b[last]
+        if pair.own:  # s.y' = -t g.Hy' = -t g.s', for the previous g.
+            alpha = -pair.t * state.products[last] / before
+        else:
+            alpha = dot(pair.s, state.last_y) / before
+        beta = dot(pair.y, state.last_s) / before
+        b = pair.b - alpha * beta * before
+        sound = pair.usable & (b > vectors.epsilon(b) ** 0.25 * pair.b)
+        sound &= (alpha - beta) ** 2 * before < ASYMMETRY * b
+        otherwise = pair.usable.astype(b.dtype) - 1
+        s = pair.s - state.last_s * jnp.where(sound, alpha, otherwise)
+        y = pair.y - state.last_y * jnp.where(sound, beta, otherwise)
+        # Left to the formula, an error in one b would pass to the next, and grow.
+        measured = dot(s, y)
+        b = jnp.where(sound, jnp.maximum(measured, b / 2), pair.b)
+        return dataclasses.replace(pair, s=s, y=y, b=b), sound
+
+    def _rescale(self, state: DiagonalLBFGSState, pair: Pair) -> tuple[Vector, Array]:
+        """M and zeta."""
+        s, y, old = pair.s, pair.y, state.diagonal
+        a, c = dot(y, y * old), dot(s, s / old)
+        overlap = dot(abs(s), abs(y)) / jnp.sqrt(a) / jnp.sqrt(c)
+        lack = jnp.maximum(1 - overlap / FAIR_OVERLAP, 0)
+        w = 2 + RATE * vectors.size(s) * lack**2
+        sound = pair.usable & jnp.isfinite(w / a + w / c + a + c)
+        info = jnp.finfo(a.dtype)
 
         def entry(old: Array, s: Array, y: Array) -> Array:
-            kept = a / b * (1 - s / old * s / c) + old * y / b * y
-            return old / jnp.maximum(kept, a / b / GROWTH)
+            ratio = (old + w / c * s * s) / (old + w / a * (old * y) * (old * y))
+            return jnp.clip(state.zeta * old * jnp.sqrt(ratio), info.tiny, info.max)
 
+        first = pair.first if self.initial is None else self.initial
         new = select(sound, vectors.each(entry, old, s, y), old)
-        new = select(pair.reset, self._first(pair), new)
-        return new, jnp.where(sound, b / dot(y, new * y), jnp.nan)
+        new = select(pair.reset, vectors.zeros_like(old) + first, new)
+        zeta = pair.b / dot(y, new * y)
+        zeta = jnp.where(sound & (zeta > 0) & (zeta < jnp.inf), zeta, 1)
+        return new, jnp.where(sound | pair.reset, zeta, state.zeta)
 
     def step(
         self, state: DiagonalLBFGSState, pair: Pair
     ) -> tuple[DiagonalLBFGSState, Vector]:
         m, g = self.memory, pair.g
-        row = jnp.where(pair.usable, state.slot, m)
-        s = vectors.write_row(state.s, row, pair.s)
-        y = vectors.write_row(state.y, row, pair.y)
-        s_g = vectors.products(s, g)[:m]
-        s_y = s_g - state.products if pair.own else vectors.products(s, pair.y)[:m]
-        new = jnp.arange(m, dtype=jnp.int32) == row
-        diagonal, zeta = self._learn(state.diagonal, pair)
-        state = DiagonalLBFGSState(
-            s=s,
-            y=y,
-            products=s_g,
-            inverse_u=add_to_inverse(state.inverse_u, new, s_y, pair),
-            b=jnp.where(new, pair.b, state.b),
-            diagonal=diagonal,
-            zeta=jnp.where(zeta > 0, zeta, jnp.where(pair.reset, 1, state.zeta)),
-            slot=next_slot(state.slot, m, pair),
-        )
+        last = jnp.where(state.slot == 0, m, state.slot) - 1
+        stored, corrected = self._conjugate(state, pair, last)
+        row = jnp.where(pair.usable, state.slot, last)
+        s = vectors.write_row(state.s, row, stored.s)
+        y = vectors.write_row(state.y, row, stored.y)
+        s_g = vectors.products(s, g)
+        s_y = s_g - state.products if pair.own else vectors.products(s, pair.y)
 
-        p = matmul(state.inverse_u, s_g)
-        r = diagonal * (g - vectors.combine(jnp.pad(p, (0, 1)), y)) * state.zeta
-        q = matmul(state.b * p - vectors.products(y, r)[:m], state.inverse_u)
-        return state, vectors.combine(jnp.pad(-q, (0, 1)), s) - r
+        slots = jnp.arange(m, dtype=jnp.int32)
+        new = (slots == state.slot) & pair.usable
+        inverse_u = add_to_inverse(state.inverse_u, new, s_y, stored)
+        # Correcting y changes one entry of inv(U) S'y, from beta to zero.
+        conjugate = (slots == last) & ~new & corrected
+        inverse_u = jnp.where(conjugate[:, None] & new[None, :], 0, inverse_u)
+        b = jnp.where(new, stored.b, jnp.where(pair.reset, 0, state.b))
+        diagonal, zeta = self._rescale(state, stored)
+
+        p = matmul(inverse_u, s_g)
+        r = diagonal * (g - vectors.combine(p, y)) * zeta
+        q = matmul(b * p - vectors.products(y, r), inverse_u)
+        slot = next_slot(state.slot, m, pair)
+        state = DiagonalLBFGSState(
+            s, y, stored.s, stored.y, s_g, inverse_u, b, diagonal, zeta, slot
+        )
+        return state, vectors.combine(-q, s) - r
