@@ -16,20 +16,10 @@ import optax
 import peers
 from common import best_times, start, table
 from cutest_problems import GTOL, MAXFEV
-
-import vmjax
-
-
-def default(fun, gtol, maxfev):
-    def solve(x0):
-        result = vmjax.minimize(fun, x0, gtol=gtol, maxfev=maxfev)
-        return result.x, result.nfev
-
-    return jax.jit(solve)
-
+from cutest_runner import vmjax_default
 
 SOLVERS = {
-    "vmjax default": default,
+    "vmjax default": vmjax_default,
     "Optax": peers.optax_lbfgs,
     "JAXopt": peers.jaxopt,
     "Optimistix": peers.optimistix,
@@ -77,7 +67,7 @@ def cutest():
     """A peer is stopped once it has used 1.2 times our time for the whole set."""
     print("CUTEst, all problems in turn\n")
     problems = cutest_problems.unconstrained()
-    ours = {problem: seconds(default, problem) for problem in problems}
+    ours = {problem: seconds(vmjax_default, problem) for problem in problems}
     total = sum(ours.values())
     rows = [("vmjax default", len(problems), total, total)]
     for name, make in list(SOLVERS.items())[1:]:

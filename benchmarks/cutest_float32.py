@@ -18,16 +18,12 @@ from common import start, table
 import vmjax
 
 
-class Single:
-    """A problem evaluated in float32."""
-
-    def __init__(self, problem):
-        self.n, self._x0 = problem.n, np.asarray(problem.x0, np.float32)
-        with jax.enable_x64(False):
-            self.value_and_grad = cutest_problems.Problem(problem.source).value_and_grad
-
-    def start(self, seed):
-        return self._x0
+def solve_in_float32(problem):
+    with jax.enable_x64(False):
+        single = cutest_problems.Problem(problem.source)
+        x0 = np.asarray(problem.x0, np.float32)
+        result = vmjax.minimize(single.fun, x0, maxfev=cutest_problems.MAXFEV)
+        return jax.device_get(result)
 
 
 def is_stationary(problem, x, g32):
@@ -51,20 +47,17 @@ def is_minimum(problem, x):
 def main(size="all"):
     statuses, flagged = collections.Counter(), collections.defaultdict(list)
     for problem in cutest_problems.unconstrained(size):
-        single = Single(problem)
-        with jax.enable_x64(False):
-            outcome = cutest_runner.run(single, gtol=None)
-            g32 = np.asarray(single.value_and_grad(outcome.x)[1], float)
-        status = vmjax.Status(outcome.status)
+        result = solve_in_float32(problem)
+        status = vmjax.Status(int(result.status))
         statuses[status.name] += 1
-        if not np.isfinite(outcome.x).all():
+        if not np.isfinite(result.x).all():
             flagged["x not finite"].append(problem.name)
-        elif not np.isfinite(outcome.f) and outcome.nfev > 1:
+        elif not np.isfinite(result.fun) and result.nfev > 1:
             flagged["f not finite, though it was at the start"].append(problem.name)
         elif status == vmjax.Status.CONVERGED:
-            if not is_stationary(problem, outcome.x, g32):
+            if not is_stationary(problem, result.x, result.jac):
                 flagged["success, not stationary"].append(problem.name)
-            elif not is_minimum(problem, outcome.x):
+            elif not is_minimum(problem, result.x):
                 flagged["success, stationary, above the minimum"].append(problem.name)
     table(["status", "problems"], statuses.most_common())
     table(["fault", "problems"], [(k, " ".join(v)) for k, v in flagged.items()])

@@ -15,11 +15,12 @@ import numpy as np
 from common import geometric_mean
 from cutest_problems import GTOL, MAXFEV
 
+import vmjax
 from vmjax._core.layout import Layout
 from vmjax._core.problem import Box, Point, Problem
 from vmjax._core.status import RUNNING
 from vmjax._core.stopping import Limits
-from vmjax._methods.names import choose, default
+from vmjax._methods.names import choose, default, named
 from vmjax._solvers.loop import Loop
 from vmjax._solvers.state import lowest
 from vmjax._steps.bounded import bounded
@@ -64,8 +65,10 @@ def run(
 ):
     """Solve one problem with a method that needs only values and gradients."""
     n, x0 = problem.n, np.asarray(problem.start(seed) if x0 is None else x0)
-    if method is None:
-        method = default(Layout.of(x0), box is not None)
+    method = (
+        default(Layout.of(x0), box is not None) if method is None else named(method)
+    )
+    pad = pad and not isinstance(method, vmjax.DiagonalLBFGS)
     size = next((size for size in SIZES if size >= n), n) if pad else n
     x, g = np.pad(x0, (0, size - n)), np.zeros(size, x0.dtype)
     method, layout = choose(method, Layout.of(x))
@@ -86,6 +89,16 @@ def run(
     return Outcome(
         gradient <= GTOL, int(state.nfev), float(point.f), gradient, status, point.x[:n]
     )
+
+
+def vmjax_default(fun, gtol, maxfev):
+    """`vmjax.minimize` as a user calls it, in the form of the peers."""
+
+    def solve(x0):
+        result = vmjax.minimize(fun, x0, gtol=gtol, maxfev=maxfev)
+        return result.x, result.nfev
+
+    return jax.jit(solve)
 
 
 def solved(outcomes):

@@ -282,3 +282,23 @@ def test_a_flax_state_and_a_key_called_value(standard_promotion):
     np.testing.assert_allclose(
         model(jnp.eye(2, dtype=np.float32)), [[3], [2]], atol=1e-5
     )
+
+
+def test_a_gtol_within_the_noise_of_the_gradient_is_met():
+    """Restarts alone meet it in three fits of four."""
+    t = np.linspace(0, 1, 40, dtype=np.float32)
+    data = np.exp(3 * t) + np.random.default_rng(0).normal(size=(100, 40))
+
+    def fun(x, y):
+        return jnp.sum((x[0] * jnp.exp(x[1] * t) + x[2] - y) ** 2)
+
+    def solve(y, gtol):
+        return vmjax.minimize(fun, np.ones(3, np.float32), y, gtol=gtol)
+
+    solve = functools.partial(jax.jit(jax.vmap(solve, (0, None))), data.astype(t.dtype))
+    near, far = solve(1e-4), solve(1e-9)
+    assert near.success.sum() >= 95
+    assert np.abs(near.jac[near.success]).max() <= 1e-4
+    np.testing.assert_allclose(near.fun, far.fun, rtol=1e-4)
+    assert (far.status == Status.PRECISION_LIMIT).all()
+    assert far.nfev.max() < 300

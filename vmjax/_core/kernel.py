@@ -22,6 +22,7 @@ from typing import Any, TypeVar
 
 import jax
 import jaxlib.version
+import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
@@ -46,7 +47,7 @@ _PLAIN = frozenset(
     transpose unstack while
     """.split()  # noqa: SIM905
 )
-_DTYPES = frozenset(["bool", "int32", "int64", "float32", "float64"])
+_DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "float32", "float64"]))
 
 
 def _is_matrix_vector(eqn: Any) -> bool:
@@ -58,7 +59,7 @@ def _is_matrix_vector(eqn: Any) -> bool:
 def _is_small(aval: Any) -> bool:
     return (
         isinstance(aval, jax.core.ShapedArray)
-        and str(aval.dtype) in _DTYPES
+        and aval.dtype in _DTYPES
         and aval.size < _MAX_ELEMENTS
         and aval.sharding.mesh.empty
     )
