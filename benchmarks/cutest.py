@@ -1,24 +1,19 @@
 """Problems solved and evaluations on CUTEst, beside the peers.
 
-python benchmarks/cutest.py [--fresh]
-
-Outcomes are kept in benchmarks/results, so an interrupted run goes on where it was.
+python benchmarks/cutest.py
 """
 
-import json
-import shutil
-import sys
 from pathlib import Path
 
 import cutest_problems
 import cutest_runner
 import numpy as np
 import peers
-from common import RESULTS, start, table
+from common import start, table
 from cutest_problems import GTOL, MAXFEV, SMALL, is_held_out
-from cutest_runner import Outcome, ratio, solved
+from cutest_runner import Outcome, ratio, solved, vmjax_default
+from kept import kept
 
-FOLDER = RESULTS / "cutest"
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "profiles.png"
 
 
@@ -38,7 +33,7 @@ def ours(method):
 
 
 SOLVERS = {
-    "vmjax default": ours(None),
+    "vmjax default": peer(lambda p: vmjax_default(p.fun, GTOL, MAXFEV)),
     "vmjax lbfgs": ours("lbfgs"),
     "vmjax bfgs": ours("bfgs"),
     "Optax L-BFGS": peer(lambda p: peers.optax_lbfgs(p.fun, GTOL, MAXFEV)),
@@ -52,14 +47,7 @@ BASELINE = "Optax L-BFGS"
 
 
 def outcomes(name, problems, seed=0):
-    path = FOLDER / f"{name} {seed}.json"
-    known = json.loads(path.read_text()) if path.exists() else {}
-    for problem in problems:
-        if problem.name not in known:
-            known[problem.name] = SOLVERS[name](problem, seed)[:4]
-            FOLDER.mkdir(parents=True, exist_ok=True)
-            path.write_text(json.dumps(known))
-    return [Outcome(*known[problem.name]) for problem in problems]
+    return kept(f"cutest {name} {seed}", lambda p: SOLVERS[name](p, seed), problems)
 
 
 def above(a, b):
@@ -121,8 +109,6 @@ def draw_profiles(groups):
 
 
 def main():
-    if "--fresh" in sys.argv:
-        shutil.rmtree(FOLDER, ignore_errors=True)
     small, large = map(cutest_problems.unconstrained, ("small", "large"))
     groups = {
         f"n <= {SMALL}": (list(SOLVERS), small),

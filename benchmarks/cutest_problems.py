@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 GTOL = 1e-6
 MAXFEV = 5000
 SMALL = 200
+# The set is fixed without these, for every solver alike.
 LEFT_OUT = {
     "DRCAV1LQ",
     "DRCAV2LQ",

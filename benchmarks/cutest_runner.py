@@ -65,10 +65,9 @@ def run(
 ):
     """Solve one problem with a method that needs only values and gradients."""
     n, x0 = problem.n, np.asarray(problem.start(seed) if x0 is None else x0)
-    method = (
-        default(Layout.of(x0), box is not None) if method is None else named(method)
-    )
-    pad = pad and not isinstance(method, vmjax.DiagonalLBFGS)
+    if method is None:
+        method = default(Layout.of(x0), box is not None)
+    pad = pad and not isinstance(named(method), vmjax.DiagonalLBFGS)
     size = next((size for size in SIZES if size >= n), n) if pad else n
     x, g = np.pad(x0, (0, size - n)), np.zeros(size, x0.dtype)
     method, layout = choose(method, Layout.of(x))

@@ -32,23 +32,23 @@ def quadratic(n):
 
 def versus_fastest(times, unit, scale):
     fastest = min(
-        t for name, t in times.items() if not name.startswith(("vm", "floor"))
+        t for name, t in times.items() if not name.startswith(("vm", "baseline"))
     )
     rows = [(name, t * scale, fastest / t) for name, t in times.items()]
     table(["solver", unit, "speed against the fastest peer"], rows)
 
 
-def floor(fun, n, count):
-    """Two passes over a history of 10 pairs, and the objective."""
+def baseline(fun, n, count):
+    """Two passes over 10 stored pairs, and the objective."""
 
     def trip(_, carry):
-        history, x = carry
+        pairs, x = carry
         f, g = jax.value_and_grad(fun)(x)
-        return history, (history @ g / (1 + f)) @ history
+        return pairs, (pairs @ g / (1 + f)) @ pairs
 
-    history = jnp.full((2 * peers.MEMORY, n), 1e-2 / n**0.5)
-    run = jax.jit(lambda history, x: jax.lax.fori_loop(0, count, trip, (history, x))[1])
-    return lambda x: run(history, x)
+    pairs = jnp.full((2 * peers.MEMORY, n), 1e-2 / n**0.5)
+    run = jax.jit(lambda pairs, x: jax.lax.fori_loop(0, count, trip, (pairs, x))[1])
+    return lambda x: run(pairs, x)
 
 
 def per_iteration(makers, n, few, many, repeats):
@@ -68,11 +68,12 @@ def iteration(n=10**4, few=20, many=320, repeats=7):
     fun = quadratic(n)
     makers = {
         "vmjax lbfgs": lambda k: ours(fun, 0.0, k, "lbfgs"),
+        "vmjax default": lambda k: ours(fun, 0.0, k),
         "Optax": lambda k: peers.optax_lbfgs(fun, 0.0, BUDGET, k),
         "JAXopt": lambda k: peers.jaxopt(fun, 0.0, BUDGET, k),
         "Optimistix (a trial)": lambda k: peers.optimistix(fun, 0.0, k),
         "SciPy": lambda k: peers.scipy_minimize(fun, 0.0, BUDGET, k),
-        "floor": lambda k: floor(fun, n, k),
+        "baseline": lambda k: baseline(fun, n, k),
     }
     versus_fastest(per_iteration(makers, n, few, many, repeats), "ms", 1e3)
 

@@ -174,7 +174,7 @@ def test_bfloat16_parameters_get_float32_arithmetic():
     optimizer, x = vmjax.as_optax(), jnp.zeros(8, jnp.bfloat16)
     trail = train(stepper(optimizer, loss), x, optimizer.init(x), 40)
     x, state = trail[-1]
-    assert x.dtype == jnp.bfloat16 and state.solver.metric.history.dtype == np.float32
+    assert x.dtype == jnp.bfloat16 and state.solver.metric.ring.dtype == np.float32
     assert loss(x) < loss(centre * np.float32(1 + 2 * 2.0**-7))  # Two roundings off.
     np.testing.assert_allclose(state.value, loss(x), rtol=1e-5)
 

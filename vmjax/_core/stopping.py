@@ -32,8 +32,8 @@ PROBE_RATIO = 10
 # How many restarts in a row may bring no progress.
 MOST_STRIKES = 2
 # How far above gtol the floor may be for nudges to be tried. On the tuning half of
-# CUTEst, where gtol lay at the floor, they met it in 33 solves of 84 against 25, for
-# half as many evaluations again.
+# CUTEst, with gtol at the floor, they met it in 33 solves of 84 against 25, and took
+# 1.5 times the evaluations. In 200 float32 curve fits they met 1e-4 in all, not 146.
 NEAR = 100
 
 
