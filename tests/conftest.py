@@ -1,5 +1,6 @@
 """Tests run in float64 on 8 CPU devices, with strict dtype and rank promotion."""
 
+import importlib.util
 import os
 
 # The suite is bound by compilation, which these flags more than halve. The README's
@@ -18,6 +19,17 @@ jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Skip what needs the sparse extra, which the oldest JAX cannot have."""
+    try:
+        return (yield)
+    except ImportError as error:
+        if "asdex" in str(error) and importlib.util.find_spec("asdex") is None:
+            pytest.skip("needs the sparse extra")
+        raise
 
 
 @pytest.fixture
