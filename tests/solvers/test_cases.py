@@ -302,3 +302,11 @@ def test_a_gtol_within_the_noise_of_the_gradient_is_met():
     np.testing.assert_allclose(near.fun, far.fun, rtol=1e-4)
     assert (far.status == Status.PRECISION_LIMIT).all()
     assert far.nfev.max() < 300
+
+
+@pytest.mark.parametrize("n", [20, 300])
+def test_the_default_learns_from_gradients_whose_squares_underflow(n):
+    weights = np.linspace(1, 100, n, dtype=np.float32)
+    result = vmjax.minimize(lambda x: weights @ x**4, np.ones(n, np.float32))
+    assert result.success and result.nfev < 150
+    assert np.abs(result.x).max() < 1e-9

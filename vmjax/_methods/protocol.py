@@ -115,6 +115,8 @@ class Method(abc.ABC):
 
     #: It keeps to `_core.vectors`, so it can be sharded. If not, x is always packed.
     limited_memory: ClassVar[bool] = True
+    #: It reads `Pair.yy`, so a pair whose y'y underflows is of no use.
+    needs_yy: ClassVar[bool] = True
 
     @property
     def needs_curvature(self) -> bool:
@@ -204,7 +206,9 @@ class Method(abc.ABC):
         usable = valid & ~reset & jnp.isfinite(b) & jnp.isfinite(yy)
         if self.needs_curvature:
             tiny = jnp.finfo(dtype).tiny
-            usable &= (b > jnp.maximum(least, tiny)) & (yy > tiny)
+            usable &= b > jnp.maximum(least, tiny)
+            if self.needs_yy or not context.get("own"):
+                usable &= yy > tiny
         one = jnp.ones((), dtype)
         s, y = select(usable, (s, y), zeros_like((s, y)))
         b, yy = select(usable, (b, yy), (one, one))

@@ -49,6 +49,7 @@ class Family(Method):
     max_size: int = MAX_DENSE_SIZE
 
     limited_memory: ClassVar[bool] = False
+    needs_yy: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if isinstance(self.eta, str):

@@ -25,7 +25,7 @@ needs about n steps to rescale n variables, so w grows to a share of n where the
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -81,6 +81,8 @@ class DiagonalLBFGS(Method):
 
     memory: int = 10
     initial: Any = array_field()
+
+    needs_yy: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_integer("memory", self.memory, 1)
