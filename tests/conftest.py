@@ -26,7 +26,7 @@ def pytest_runtest_call():
     """Skip what needs the sparse extra, which the oldest JAX cannot have."""
     try:
         return (yield)
-    except ImportError as error:
+    except (ImportError, AssertionError) as error:  # The latter, from a subprocess.
         if "asdex" in str(error) and importlib.util.find_spec("asdex") is None:
             pytest.skip("needs the sparse extra")
         raise

@@ -166,8 +166,8 @@ def test_algorithms_2_to_4_equal_the_dense_method(basis, eta, own):
 
 @pytest.mark.parametrize("method", [GCG, GCG_RESTART, SCALED, REDUCED])
 def test_theorem_1_quadratic_termination(method):
-    assert exact_searches(method, N, N - 1) > 1e-4
-    assert exact_searches(method, N, N) < 1e-7
+    assert exact_searches(method, 8, 7) > 1e-4
+    assert exact_searches(method, 8, 8) < 1e-9
 
 
 def test_steps_not_known_to_be_ours_give_the_same_method():
