@@ -60,7 +60,7 @@ def test_diagonal_lbfgs(own, memory):
                 s, y, corrections = new_s, new_y, corrections + 1
         stored.append((s, y))
         u, v = (w / np.linalg.norm(w) for w in (s / diagonal**0.5, y * diagonal**0.5))
-        w = 2 + 0.1 * N * max(1 - np.abs(u * v).sum() / 0.7, 0) ** 2
+        w = 2 + 0.2 * N * max(1 - np.abs(u * v).sum() / 0.4, 0) ** 2
         diagonal = diagonal * np.sqrt((1 + w * u**2) / (1 + w * v**2))
         check(driver, np.diag(diagonal) * (s @ y) / (y**2 @ diagonal), stored[-memory:])
     assert corrections > 0
@@ -87,6 +87,7 @@ def test_the_diagonal_learns_units_that_span_five_decades():
     np.testing.assert_allclose(result.x * units, 1, rtol=1e-6)
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="older XLA does copy them")
 @pytest.mark.parametrize(("method", "rows"), [("lbfgs", 21), ("lbfgs-diagonal", 10)])
 def test_the_compiled_loop_holds_no_copy_of_the_pairs(method, rows):
     n = 100_000

@@ -61,7 +61,7 @@ def default(layout: Layout, plain: bool = False) -> Method:
     """
     if layout.packed and layout.size <= LARGEST_DENSE_DEFAULT:
         return METHODS["bfgs"] if plain else _DENSE_DEFAULT
-    # Against its 10 pairs, 7 took 1.02 and 20 took 1.00.
+    # Against its 10 pairs, 7 took 1.01 and 20 took 0.97, at twice the memory.
     return METHODS["lbfgs" if plain else "lbfgs-diagonal"]
 
 

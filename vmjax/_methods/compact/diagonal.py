@@ -42,12 +42,13 @@ from vmjax._methods.protocol import Method, Pair
 # n = 200 and five regressions, networks and PDEs.
 
 # A pair is corrected while (alpha - beta)^2 b', which is zero on a quadratic, is under
-# this share of the new b. No correction took 1.15; shares of 0.01 and 1, 0.99 and 1.03.
+# this share of the new b. No correction took 1.12; shares of 0.01 and 1, 1.00 and 1.04.
 ASYMMETRY = 0.1
-# w = 2 + RATE n (1 - overlap / FAIR_OVERLAP)^2. A rate of 0 took 1.10 and left badly
-# scaled problems unsolved; 0.3 took 1.04. M = I took 1.37.
-RATE = 0.1
-FAIR_OVERLAP = 0.7
+# w = 2 + RATE n (1 - overlap / FAIR_OVERLAP)^2. A rate of 0 took 1.11 and left badly
+# scaled problems unsolved; M = I took 1.37. A fair overlap of 0.7 took 1.00, but lets
+# chance move M, which tripled the work on Wood's function from moved starts.
+RATE = 0.2
+FAIR_OVERLAP = 0.4
 
 
 class DiagonalLBFGSState(NamedTuple):
