@@ -46,16 +46,16 @@ class BoundedState(NamedTuple):
 
 def bounded(search: StepControl, method: Method) -> "Bounded":
     """`search`, kept inside the problem's box; or a ValueError."""
-    if not (
-        isinstance(method, (Broyden, *_FROM_PAIRS))
-        and isinstance(search, Wolfe | Backtracking)
-    ):
-        raise ValueError(
-            "This method, or this search, does not take bounds. Leave method and "
-            'search out, or use "lbfgs" or "bfgs" with vmjax.Wolfe() or '
-            "vmjax.Backtracking()."
-        )
-    return Bounded(search)
+    if not isinstance(search, Wolfe | Backtracking):
+        culprit = f"The search ({type(search).__name__}, given or the method's own)"
+    elif not isinstance(method, (Broyden, *_FROM_PAIRS)):
+        culprit = f"The method ({type(method).__name__})"
+    else:
+        return Bounded(search)
+    raise ValueError(
+        f"{culprit} does not take bounds. Leave method and search out, or use "
+        '"lbfgs" or "bfgs" with vmjax.Wolfe() or vmjax.Backtracking().'
+    )
 
 
 @settings
