@@ -153,7 +153,8 @@ def speed(n=100_000, iterations=50):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=["cutest", "speed"])
-    parser.add_argument("--methods", nargs="+", default=["default", "lbfgs"])
+    methods = ["default", "lbfgs", "lbfgs-diagonal"]
+    parser.add_argument("--methods", nargs="+", default=methods)
     parser.add_argument("--seed", type=int, default=0, help="move the starts by 5%%")
     arguments = parser.parse_args()
     common.start(cache=arguments.part == "cutest")
