@@ -7,9 +7,9 @@ cannot then be kept up to date, so the compact form is taken in its factored ord
 
 which is (1.4) of Vlcek and Luksan (2011) and reads each of S and Y twice.
 
-Each pair is first made conjugate to the one stored before it, (s', y'):
+Each pair is first made conjugate to the one stored before it, (s0, y0):
 
-    s - alpha s',  y - beta y',  with alpha = s.y' / b',  beta = y.s' / b'.
+    s - alpha s0,  y - beta y0,  with alpha = s'y0 / b0,  beta = y's0 / b0.
 
 That is their section 3 for a run of one pair. On a quadratic it gives the pair that
 an exact search would have given.
@@ -38,10 +38,10 @@ from vmjax._methods.compact.ring import add_to_inverse, next_slot
 from vmjax._methods.initial import pack_initial
 from vmjax._methods.protocol import Method, Pair
 
-# Figures are evaluations against these settings, on the tuning half of CUTEst above
-# n = 200 and five regressions, networks and PDEs.
+# Figures are evaluations against these settings, on 18 large problems from the tuning
+# half of CUTEst, from two starts, and five regressions, networks and PDEs.
 
-# A pair is corrected while (alpha - beta)^2 b', which is zero on a quadratic, is under
+# A pair is corrected while (alpha - beta)^2 b0, which is zero on a quadratic, is under
 # this share of the new b. No correction took 1.12; shares of 0.01 and 1, 1.00 and 1.04.
 ASYMMETRY = 0.1
 # w = 2 + RATE n (1 - overlap / FAIR_OVERLAP)^2. A rate of 0 took 1.11 and left badly
@@ -54,8 +54,8 @@ FAIR_OVERLAP = 0.4
 class DiagonalLBFGSState(NamedTuple):
     s: Stack  # (m, n): S'
     y: Stack  # (m, n): Y'
-    last_s: Vector  # s' again: reading it from its stack makes XLA copy the stack
-    last_y: Vector  # y', likewise
+    last_s: Vector  # s0 again: reading it from its stack makes XLA copy the stack
+    last_y: Vector  # y0, likewise
     products: Array  # (m,): S' times the latest g
     inverse_u: Array  # (m, m): zero in the rows and columns of empty slots
     b: Array  # (m,): the diagonal of S'Y; zero in empty slots
@@ -115,7 +115,7 @@ class DiagonalLBFGS(Method):
         For an unusable pair that is the last one again, so no write needs a mask.
         """
         before = state.b[last]
-        if pair.own:  # s.y' = -t g.Hy' = -t g.s', for the previous g.
+        if pair.own:  # s'y0 = -t g'Hy0 = -t g's0, for the previous g.
             alpha = -pair.t * state.products[last] / before
         else:
             alpha = dot(pair.s, state.last_y) / before
