@@ -21,8 +21,8 @@ import jax.numpy as jnp
 import numpy as np
 import peers
 import scipy.optimize
+from cutest import peer
 from cutest_problems import GTOL, MAXFEV, SMALL
-from cutest_runner import Outcome
 from jax.flatten_util import ravel_pytree
 from kept import kept
 
@@ -52,14 +52,6 @@ def problems():
     return list(map(Problem, (*general.bounded_minimisation_problems, *quadratic)))
 
 
-def run_scipy(problem, seed=0):
-    solve = peers.scipy_minimize(problem.fun, GTOL, MAXFEV, box=problem.box)
-    x, nfev = solve(problem.start(seed))
-    f, g = problem.value_and_grad(x)
-    gradient = cutest_runner.gradient_norm(x, g, problem.box)
-    return Outcome(gradient <= GTOL, nfev, float(f), gradient)
-
-
 def run_ours(method, problem, seed=0):
     return cutest_runner.run(problem, method, seed=seed, box=problem.box)
 
@@ -71,7 +63,11 @@ def cutest(methods, seed):
         f"n > {SMALL}": [p.n > SMALL for p in everything],
         "all": [True] * len(everything),
     }
-    solvers = {"SciPy L-BFGS-B": run_scipy}
+    solvers = {
+        "SciPy L-BFGS-B": peer(
+            lambda p: peers.scipy_minimize(p.fun, GTOL, MAXFEV, box=p.box)
+        )
+    }
     for name in methods:
         solvers[name] = functools.partial(run_ours, None if name == "default" else name)
     outcomes = {

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import best_times, start, table
-from speed import ours, per_iteration, quadratic
+from peers import ours
+from speed import per_iteration, quadratic
 
 import vmjax
 
@@ -113,7 +114,7 @@ def iteration(n=2000):
     print(f"Time an iteration, n = {n}\n")
     makers = {"baseline": lambda k: baseline(n, k)}
     for name in ("bfgs", "ssbroyden"):
-        makers[name] = lambda k, name=name: ours(quadratic(n), 0.0, k, name)
+        makers[name] = lambda k, name=name: ours(quadratic(n), 0.0, None, k, name)
     times = per_iteration(makers, n, 10, 110, 5)
     rows = [(name, t * 1e3, t / times["baseline"]) for name, t in times.items()]
     table(["method", "ms", "against the baseline"], rows)

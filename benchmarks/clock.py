@@ -16,10 +16,9 @@ import optax
 import peers
 from common import best_times, start, table
 from cutest_problems import GTOL, MAXFEV
-from cutest_runner import vmjax_default
 
 SOLVERS = {
-    "vmjax default": vmjax_default,
+    "vmjax default": peers.ours,
     "Optax": peers.optax_lbfgs,
     "JAXopt": peers.jaxopt,
     "Optimistix": peers.optimistix,
@@ -67,7 +66,7 @@ def cutest():
     """A peer is stopped once it has used 1.2 times our time for the whole set."""
     print("CUTEst, all problems in turn\n")
     problems = cutest_problems.unconstrained()
-    ours = {problem: seconds(vmjax_default, problem) for problem in problems}
+    ours = {problem: seconds(peers.ours, problem) for problem in problems}
     total = sum(ours.values())
     rows = [("vmjax default", len(problems), total, total)]
     for name, make in list(SOLVERS.items())[1:]:

@@ -11,7 +11,7 @@ import numpy as np
 import peers
 from common import start, table
 from cutest_problems import GTOL, MAXFEV, SMALL, is_held_out
-from cutest_runner import Outcome, ratio, solved, vmjax_default
+from cutest_runner import Outcome, gradient_norm, ratio, solved
 from kept import kept
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "profiles.png"
@@ -21,7 +21,7 @@ def peer(make):
     def run(problem, seed):
         x, nfev = make(problem)(problem.start(seed))
         f, g = problem.value_and_grad(x)
-        gradient = float(np.max(np.abs(g)))
+        gradient = gradient_norm(x, g, problem.box)
         passed = gradient <= GTOL and int(nfev) <= MAXFEV
         return Outcome(passed, int(nfev), float(f), gradient)
 
@@ -33,7 +33,7 @@ def ours(method):
 
 
 SOLVERS = {
-    "vmjax default": peer(lambda p: vmjax_default(p.fun, GTOL, MAXFEV)),
+    "vmjax default": peer(lambda p: peers.ours(p.fun, GTOL, MAXFEV)),
     "vmjax lbfgs": ours("lbfgs"),
     "vmjax bfgs": ours("bfgs"),
     "Optax L-BFGS": peer(lambda p: peers.optax_lbfgs(p.fun, GTOL, MAXFEV)),

@@ -30,6 +30,8 @@ LEFT_OUT = {
 
 
 class Problem:
+    box = None
+
     def __init__(self, source):
         self.name = source.name
         self.source = source

@@ -2,8 +2,8 @@
 
 The library's own loop is stepped from Python, with the objective compiled apart.
 Variables are padded with idle zeros to a few sizes, so one compiled step serves many
-problems. That changes only the order of sums, except for rules that use n: give
-those `pad=False`.
+problems. That changes only the order of sums. Methods whose rules use n are not
+padded.
 """
 
 import functools
@@ -53,6 +53,11 @@ def _start(loop, x):
 _lowest = jax.jit(lowest)
 
 
+def _uses_n(method):
+    by_eta = getattr(method, "eta", None) in ("omega", "omega-dual", "al-baali")
+    return by_eta or isinstance(method, vmjax.DiagonalLBFGS)
+
+
 def gradient_norm(x, g, box=None):
     """max|g|; in a box, SciPy's projected form, never above what vmjax stops on."""
     if box is not None:
@@ -67,7 +72,7 @@ def run(
     n, x0 = problem.n, np.asarray(problem.start(seed) if x0 is None else x0)
     if method is None:
         method = default(Layout.of(x0), box is not None)
-    pad = pad and not isinstance(named(method), vmjax.DiagonalLBFGS)
+    pad = pad and not _uses_n(named(method))
     size = next((size for size in SIZES if size >= n), n) if pad else n
     x, g = np.pad(x0, (0, size - n)), np.zeros(size, x0.dtype)
     method, layout = choose(method, Layout.of(x))
@@ -88,16 +93,6 @@ def run(
     return Outcome(
         gradient <= GTOL, int(state.nfev), float(point.f), gradient, status, point.x[:n]
     )
-
-
-def vmjax_default(fun, gtol, maxfev):
-    """`vmjax.minimize` as a user calls it, in the form of the peers."""
-
-    def solve(x0):
-        result = vmjax.minimize(fun, x0, gtol=gtol, maxfev=maxfev)
-        return result.x, result.nfev
-
-    return jax.jit(solve)
 
 
 def solved(outcomes):

@@ -14,7 +14,21 @@ import scipy.optimize
 from cutest_runner import gradient_norm
 from jax import lax
 
+import vmjax
+
 MEMORY = 10
+
+
+def ours(fun, gtol, maxfev=None, maxiter=None, method=None):
+    """`vmjax.minimize` as a user calls it, in the same form."""
+
+    def solve(x0):
+        result = vmjax.minimize(
+            fun, x0, method=method, gtol=gtol, maxfev=maxfev, maxiter=maxiter
+        )
+        return result.x, result.nfev
+
+    return jax.jit(solve)
 
 
 def optax_lbfgs(fun, gtol, maxfev, maxiter=10**9):

@@ -11,18 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import peers
 from common import best_times, rosenbrock, start, table
+from peers import ours
 
 import vmjax
 
 BUDGET = 10**6
-
-
-def ours(fun, gtol, maxiter=None, method=None):
-    def solve(x0):
-        result = vmjax.minimize(fun, x0, method=method, gtol=gtol, maxiter=maxiter)
-        return result.x, result.nfev
-
-    return jax.jit(solve)
 
 
 def quadratic(n):
@@ -67,8 +60,8 @@ def iteration(n=10**4, few=20, many=320, repeats=7):
     print(f"Time an iteration, n = {n}, 10 pairs\n")
     fun = quadratic(n)
     makers = {
-        "vmjax lbfgs": lambda k: ours(fun, 0.0, k, "lbfgs"),
-        "vmjax default": lambda k: ours(fun, 0.0, k),
+        "vmjax lbfgs": lambda k: ours(fun, 0.0, maxiter=k, method="lbfgs"),
+        "vmjax default": lambda k: ours(fun, 0.0, maxiter=k),
         "Optax": lambda k: peers.optax_lbfgs(fun, 0.0, BUDGET, k),
         "JAXopt": lambda k: peers.jaxopt(fun, 0.0, BUDGET, k),
         "Optimistix (a trial)": lambda k: peers.optimistix(fun, 0.0, k),

@@ -18,7 +18,6 @@ import vmjax
 
 BUDGET = 1000
 COSTLY = ("DMN15102LS", "DMN15103LS")
-RULES_THAT_USE_N = ("omega", "omega-dual", "al-baali")
 
 # The rows and columns of Table 1 of Luksan and Spedicato (2000).
 ETAS = (
@@ -40,10 +39,8 @@ def problems():
 
 
 def outcomes(method, search=None, largest=SMALL):
-    pad = getattr(method, "eta", None) not in RULES_THAT_USE_N
-
     def run(problem):
-        return cutest_runner.run(problem, method, search, pad=pad, maxfev=BUDGET)
+        return cutest_runner.run(problem, method, search, maxfev=BUDGET)
 
     chosen = [problem for problem in problems() if problem.n <= largest]
     return kept(f"updates {method!r} {search!r}", run, chosen)
