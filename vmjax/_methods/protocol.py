@@ -188,6 +188,7 @@ class Method(abc.ABC):
         decrease: Any = jnp.nan,
         slopes: tuple[Array, Array] | None = None,
         yy: Array | None = None,
+        own: bool = False,
         **context: Any,
     ) -> Pair:
         """Make a `Pair`, marking it unusable if it would harm this method.
@@ -207,10 +208,10 @@ class Method(abc.ABC):
         if self.needs_curvature:
             tiny = jnp.finfo(dtype).tiny
             usable &= b > jnp.maximum(least, tiny)
-            if self.needs_yy or not context.get("own"):
+            if self.needs_yy or not own:
                 usable &= yy > tiny
         one = jnp.ones((), dtype)
         s, y = select(usable, (s, y), zeros_like((s, y)))
         b, yy = select(usable, (b, yy), (one, one))
         scale, t, decrease = (jnp.asarray(v, dtype) for v in (scale, t, decrease))
-        return Pair(s, y, g, b, yy, usable, reset, scale, t, decrease, **context)
+        return Pair(s, y, g, b, yy, usable, reset, scale, t, decrease, own, **context)

@@ -31,6 +31,7 @@ def first_metric(
     steepest = jnp.where(sizes.g > 0, sizes.g, 1)
 
     def units() -> Vector:
+        """Not one shared array, which XLA would store at every iteration."""
         return abs(point.x) * (1 / size) + eps
 
     def measure() -> tuple[Array, Array]:
