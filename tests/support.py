@@ -62,3 +62,11 @@ class Driver:
 
     def matrix(self):
         return np.stack([self.times(v) for v in np.eye(len(self.g))], axis=1)
+
+
+def classes(treedef):
+    """The classes of ours in a state. A pickle finds them by module and name."""
+    kind = (treedef.node_data() or [tuple])[0]
+    ours = kind.__module__.startswith("vmjax")
+    own = {f"{kind.__module__}.{kind.__name__}"} if ours else set()
+    return own.union(*map(classes, treedef.children()))

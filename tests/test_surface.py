@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import vmjax
+from tests.support import classes
 from vmjax._core.layout import Layout
 from vmjax._methods.gauss_newton.names import NAMED as FITS
 from vmjax._methods.names import choose
@@ -33,14 +34,6 @@ def signature(value):
     parameters = inspect.signature(value).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in parameters if p.name[0] != "_"]
     return str(inspect.Signature(bare))
-
-
-def classes(treedef):
-    """The classes of ours in a state. A pickle finds them by module and name."""
-    kind = (treedef.node_data() or [tuple])[0]
-    ours = kind.__module__.startswith("vmjax")
-    own = {f"{kind.__module__}.{kind.__name__}"} if ours else set()
-    return own.union(*map(classes, treedef.children()))
 
 
 def layout(state):
@@ -80,6 +73,7 @@ def states():
         "minimize with bounds": solve(bounds=vmjax.Bounds(0, 2)),
         "minimize with Backtracking": solve(search=vmjax.Backtracking()),
         "minimize with TrustRegion": solve(search=vmjax.TrustRegion()),
+        "minimize in product form": solve(method=vmjax.Broyden(form="product")),
         "as_optax": lambda: vmjax.as_optax().init(X),
         "scale_by_metric": lambda: vmjax.scale_by_metric().init(X),
         # These layouts follow from the size, or from the names of the parameters.

@@ -1,0 +1,118 @@
+"""What each release stored opens whole, and goes on with what it had learnt.
+
+Later iterates are not pinned, so that a better rule is free to change them.
+"""
+
+import functools
+import gzip
+import json
+import pickle
+import shutil
+
+import chex
+import flax.serialization
+import jax
+import numpy as np
+import optax
+import pytest
+from jax.flatten_util import ravel_pytree
+
+from tests.stored import uses
+from tests.support import classes
+
+RELEASES = sorted(path.parent for path in uses.FOLDER.glob("*/arrays.npz"))
+SOLVES, TRAININGS = uses.solves(), uses.trainings()
+
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+def unpickle(release, name):
+    return pickle.loads(gzip.decompress((release / f"{name}.pickle.gz").read_bytes()))
+
+
+def assert_whole(release, name, x, state):
+    """Every array that was stored is there, under its name, and no other."""
+    found = uses.by_path(name, (x, state))
+    with np.load(release / "arrays.npz") as arrays:
+        assert set(found) == {key for key in arrays if key.startswith(f"{name}[")}
+        for key, leaf in found.items():
+            np.testing.assert_array_equal(np.asarray(leaf), arrays[key], strict=True)
+
+
+def assert_along(step, direction):
+    direction = ravel_pytree(direction)[0]
+    cosine = step @ direction / np.linalg.norm(step) / np.linalg.norm(direction)
+    assert cosine == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_a_pickled_result_goes_on(release, name):
+    stored = unpickle(release, name)
+    assert_whole(release, name, stored.x, stored.state)
+    assert "MAXITER" in repr(stored)
+    assert stored.nit == uses.STEPS
+
+    result = SOLVES[name](stored.x, stored.state, maxiter=500)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+    # Going on keeps the curvature, and the first step goes where that pointed.
+    begun, stepped = (SOLVES[name](stored.x, stored.state, count) for count in (0, 1))
+    chex.assert_trees_all_equal(begun.state.metric, stored.state.metric)
+    if stepped.nfev == 2:  # A trust region turns after a trial that it rejects.
+        assert_along(np.subtract(stepped.x, stored.x), stored.state.direction)
+
+
+def test_a_pickled_result_still_answers(release):
+    small, fit = unpickle(release, "small"), unpickle(release, "fit")
+    np.testing.assert_allclose(small.hess_inv.todense(), small.state.metric.h)
+    jacobian, freedom = np.asarray(fit.jacobian), uses.N - 1
+    covariance = np.linalg.inv(jacobian.T @ jacobian) * 2 * fit.cost / freedom
+    np.testing.assert_allclose(fit.stderr, np.sqrt(np.diag(covariance)))
+    large = unpickle(release, "large")
+    np.testing.assert_allclose(large.hess_inv @ -large.jac, large.state.direction)
+
+
+@pytest.mark.parametrize("name", TRAININGS)
+def test_a_pickled_optax_state_goes_on(release, name):
+    x, state = unpickle(release, name)
+    assert_whole(release, name, x, state)
+    advance = functools.partial(TRAININGS[name], x)
+    np.testing.assert_allclose(ravel_pytree(advance(state, 60)[0])[0], 1, atol=1e-6)
+    # The next update adds one pair to those that were stored.
+    before, after = (optax.tree.get(s, "metric") for s in (state, advance(state, 1)[1]))
+    assert after.updates == before.updates + 1 > 1
+    kept = np.arange(before.updates)
+    np.testing.assert_array_equal(after.ring[kept], before.ring[kept])
+
+
+def test_every_class_of_state_is_stored(release):
+    stored = [unpickle(release, name) for name in SOLVES | TRAININGS]
+    record = json.loads((uses.FOLDER.parent / "surface.json").read_text())
+    assert set(record["classes"]) <= classes(jax.tree.structure(stored))
+
+
+def from_flax(release, target, _):
+    return flax.serialization.from_bytes(
+        target, (release / "flax.msgpack").read_bytes()
+    )
+
+
+def from_orbax(release, target, scratch):
+    import orbax.checkpoint
+
+    shutil.unpack_archive(release / "orbax.zip", scratch / "orbax")
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(scratch / "orbax", target)
+
+
+def test_checkpoints_open(release, tmp_path):
+    target = uses.checkpoint(steps=0)
+    for restore in (from_flax, from_orbax):
+        for name, pair in restore(release, target, tmp_path).items():
+            x, state = pair["x"], pair["state"]
+            assert_whole(release, name, x, state)
+            if name in SOLVES:
+                end = SOLVES[name](x, state, maxiter=500).x
+            else:
+                end = TRAININGS[name](x, state, 60)[0]
+            np.testing.assert_allclose(ravel_pytree(end)[0], 1, atol=1e-6)
