@@ -1,6 +1,6 @@
 """Tests run in float64 on 8 CPU devices, with strict dtype and rank promotion."""
 
-import importlib.util
+import functools
 import os
 
 # The suite is bound by compilation, which these flags more than halve. The README's
@@ -8,7 +8,7 @@ import os
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_parallel_codegen_split_count=1",
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -21,13 +21,22 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+@functools.cache
+def _asdex_imports():
+    try:
+        import asdex  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
-    """Skip what needs the sparse extra, which the oldest JAX cannot have."""
+    """Skip what detects sparsity, on a JAX with which asdex does not work."""
     try:
         return (yield)
     except (ImportError, AssertionError) as error:  # The latter, from a subprocess.
-        if "asdex" in str(error) and importlib.util.find_spec("asdex") is None:
+        if "needs the asdex package" in str(error) and not _asdex_imports():
             pytest.skip("needs the sparse extra")
         raise
 

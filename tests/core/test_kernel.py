@@ -9,8 +9,6 @@ import vmjax
 from tests.support import START, rosenbrock
 from vmjax._core import kernel
 
-pytestmark = pytest.mark.skipif(not kernel.AVAILABLE, reason="not for this jaxlib")
-
 
 def marks(function, *args):
     return jax.jit(function).lower(*args).as_text().count("xla_cpu_small_call")

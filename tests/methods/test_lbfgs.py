@@ -92,14 +92,21 @@ def test_the_diagonal_learns_units_that_span_five_decades():
 def test_the_compiled_loop_holds_no_copy_of_the_pairs(method, rows):
     n = 100_000
 
-    def solve(x):
-        return vmjax.minimize(lambda x: jnp.sum(jnp.cosh(x)), x, method=method)
+    def fun(x):
+        return jnp.sum(jnp.cosh(x))
 
-    compiled = jax.jit(solve).lower(np.ones(n)).compile()
+    compiled, alone = (
+        jax.jit(f).lower(np.ones(n)).compile()
+        for f in (
+            lambda x: vmjax.minimize(fun, x, method=method),
+            jax.value_and_grad(fun),
+        )
+    )
     loop = compiled.as_text().split("\nENTRY")[0]
     assert f"f64[{rows},{n}]" in loop
     assert not re.search(rf"f64\[{rows},{n}\]\S* copy\(", loop)
     if method == "lbfgs":
         memory = compiled.memory_analysis()
         vectors = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / (8 * n)
-        assert vectors <= 2 * 10 + 10.1
+        objective = alone.memory_analysis().temp_size_in_bytes / (8 * n)
+        assert vectors - objective <= 2 * 10 + 9.1

@@ -12,7 +12,6 @@ from jax.sharding import PartitionSpec as P
 import vmjax
 from tests.support import rosenbrock
 from vmjax import Status
-from vmjax._core import kernel
 
 ONE = jax.devices()[:1]
 STARTS = np.random.default_rng(0).uniform(-2, 2, (12, 2))
@@ -55,7 +54,7 @@ def test_pool_and_nested_vmap_give_what_lone_solves_give():
 
 
 def test_bad_problems_harm_none_that_follow_in_their_lane(monkeypatch):
-    monkeypatch.setattr(kernel, "AVAILABLE", False)
+    monkeypatch.setenv("VMJAX_ONE_KERNEL", "0")
 
     def fun(x, curvature):
         return jnp.sum(curvature * x**2 - x)
@@ -170,7 +169,7 @@ def test_small_problems_in_chunks_under_jit_with_a_bar(capsys):
 
 @pytest.mark.parametrize("pooled", [True, False])
 def test_a_wrong_gradient_is_no_success(pooled, monkeypatch, capsys):
-    monkeypatch.setattr(kernel, "AVAILABLE", kernel.AVAILABLE and not pooled)
+    monkeypatch.setenv("VMJAX_ONE_KERNEL", "0" if pooled else "1")
 
     def fun(x, shift):
         value = jnp.exp(x) + jnp.exp(-x) + float(pooled)
@@ -197,7 +196,7 @@ def test_derivatives_through_a_batch_on_several_devices():
 
 @pytest.mark.parametrize("pooled", [True, False])
 def test_working_memory_does_not_grow_with_the_count(pooled, monkeypatch):
-    monkeypatch.setattr(kernel, "AVAILABLE", kernel.AVAILABLE and not pooled)
+    monkeypatch.setenv("VMJAX_ONE_KERNEL", "0" if pooled else "1")
 
     def fun(x):
         return rosenbrock(x["a"]) + (x["b"] - float(pooled)) ** 2

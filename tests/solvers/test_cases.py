@@ -236,9 +236,8 @@ def test_new_values_need_no_new_compilation(compilations):
 
 @pytest.mark.parametrize("one_kernel", [True, False])
 def test_one_bad_lane_harms_no_other(one_kernel, monkeypatch, capfd):
-    from vmjax._core import kernel
 
-    monkeypatch.setattr(kernel, "AVAILABLE", kernel.AVAILABLE and one_kernel)
+    monkeypatch.setenv("VMJAX_ONE_KERNEL", "1" if one_kernel else "0")
     jax.clear_caches()
     centres = np.array([1, np.nan, 0, 3])
     result = jax.vmap(lambda c: vmjax.minimize(lambda x: (x - c) ** 2, 0.0))(centres)

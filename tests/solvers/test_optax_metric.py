@@ -36,13 +36,16 @@ def test_equals_optax_when_other_links_bend_the_step(standard_promotion):
             metric,
             optax.add_decayed_weights(0.01),
             optax.clip(0.2),
-            optax.scale_by_learning_rate(optax.linear_schedule(1.0, 0.3, 10)),
+            # Optax's own schedules are in float32, which each program rounds its way.
+            optax.scale_by_learning_rate(
+                lambda k: jnp.maximum(1 - 0.07 * jnp.float64(k), 0.3)
+            ),
             optax.keep_params_nonnegative(),
         )
         return train(optimizer, lambda x: convex(x - 0.5), jnp.arange(1.0, 7), 25)[1]
 
     ours = values(vmjax.scale_by_metric(vmjax.LBFGS(memory=4)))
-    np.testing.assert_allclose(ours, values(optax.scale_by_lbfgs(4)), rtol=1e-8)
+    np.testing.assert_allclose(ours, values(optax.scale_by_lbfgs(4)), rtol=1e-10)
 
 
 def test_dense_form_with_bad_pairs_and_gradients():

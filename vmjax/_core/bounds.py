@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vmjax._core.jax_compat import is_tracer, zeros_like
 from vmjax._core.layout import Layout, is_array
 from vmjax._core.problem import Box
 from vmjax._core.settings import array_field, settings
@@ -59,7 +60,7 @@ def _is_row(value: Any, length: int) -> bool:
 
 
 def _traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def _brief(value: Any) -> str:
@@ -235,7 +236,7 @@ def _pack(layout: Layout, leaves: list[Any], lower: list[Any], upper: list[Any])
             sides.append([jnp.full_like(leaf, limit) for limit in limits])
             continue
         low, high = (jnp.broadcast_to(v, leaf.shape) for v in (low, high))
-        low, high = (v + jnp.zeros_like(leaf, v.dtype) for v in (low, high))  # Sharded.
+        low, high = (v + zeros_like(leaf, v.dtype) for v in (low, high))  # Sharded.
         low, high = _round_inward(low, high, leaf.dtype)
         # An empty box becomes NaN, which ends the solve as NOT_FINITE.
         valid, nan = _holds_a_point(low, high), jnp.full_like(leaf, jnp.nan)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec, reshard
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.vectors import Blocks, Vector, shard_like
 
 
@@ -47,7 +48,7 @@ def as_parameters(x0: Any) -> Any:
 
 def _on_mesh(leaf: Any) -> bool:
     """Whether a leaf may be split over devices. A tracer hides its automatic axes."""
-    if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+    if isinstance(leaf, jax.Array) and not is_tracer(leaf):
         return not leaf.sharding.is_fully_replicated
     sharding = jax.typeof(leaf).sharding
     mesh = sharding.mesh
@@ -58,6 +59,13 @@ def _whole(leaf: Any) -> Any:
     sharding = jax.typeof(leaf).sharding
     split = any(sharding.spec)
     return reshard(leaf, sharding.update(spec=PartitionSpec())) if split else leaf
+
+
+def _replicated(leaf: Any) -> Any:
+    sharding = jax.typeof(leaf).sharding
+    if sharding.mesh.empty or not sharding.mesh.are_all_axes_auto:
+        return leaf
+    return lax.with_sharding_constraint(leaf, sharding.update(spec=PartitionSpec()))
 
 
 def _recut(parts: Sequence[Array], sizes: Sequence[int]) -> list[Array]:
@@ -208,6 +216,8 @@ class Layout:
 
     def shard_like(self, leaves: Sequence[Any], like: Sequence[Any]) -> list[Array]:
         """Floating leaves, tied to the sharding of other such leaves."""
+        if self.packed:  # Or else the packed vector's own sharding might prevail.
+            leaves = list(map(_replicated, leaves))
         return list(shard_like(Blocks(tuple(leaves)), Blocks(tuple(like))).parts)
 
     def pack(self, tree: Any, gradient: bool = False) -> Vector:

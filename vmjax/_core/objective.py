@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vmjax._core.jax_compat import is_transformed
 from vmjax._core.layout import Layout, is_array
 from vmjax._core.problem import Point, Problem
 from vmjax._core.tracing import trace
@@ -55,7 +56,11 @@ def two(output: Any, wanted: str) -> tuple[Any, Any]:
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The arguments of `minimize` that say what to minimize."""
+    """The arguments of `minimize` that say what to minimize.
+
+    `transformed` says whether the front door was called inside `grad`, `jit` or the
+    like. None means that this is as it is here.
+    """
 
     fun: Callable[..., Any]
     x0: Any
@@ -63,6 +68,7 @@ class Objective:
     args: tuple[Any, ...] = ()
     jac: Any = None
     has_aux: bool = False
+    transformed: bool | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -114,13 +120,14 @@ class Objective:
             leaves = layout.checked(gradient, "The gradient")
         return Point(x, f, layout.join(leaves, gradient=True), aux)
 
-    def problem(self, evaluate: Evaluate | None = None) -> Problem:
-        """Trace `evaluate`, by default this objective's own, once."""
+    def problem(self, evaluate: Evaluate, differentiated: bool = True) -> Problem:
+        """Trace `evaluate` once, for a method that may or may not differentiate it."""
         layout = self.layout
+        outside = is_transformed() if self.transformed is None else self.transformed
         units = [layout.eps]
 
         def widened(x: Vector, args: tuple[Any, ...]) -> Point:
-            point = (evaluate or self.evaluate)(x, args)
+            point = evaluate(x, args)
             units.append(float(jnp.finfo(point.f.dtype).eps))
             wider = point.f.dtype.itemsize > layout.dtype.itemsize
             dtype = point.f.dtype if wider else layout.dtype
@@ -128,7 +135,9 @@ class Objective:
 
         x = _join.eval_shape(layout, layout.floating(self.x0))
         try:
-            traced = trace(widened, x, self.args)
+            traced = trace(
+                widened, x, self.args, rules=outside or differentiated, owner=self.fun
+            )
         except _UNTRACEABLE as error:
             raise TypeError(
                 "JAX cannot trace the objective (the cause is shown above). Write it "

@@ -44,6 +44,11 @@ class Problem:
     supplied: bool = False
 
     def hessian_product(self, x: Vector, v: Vector) -> Vector:
+        if not getattr(self.evaluate, "differentiable", True):
+            raise TypeError(
+                "A method that asks for Hessian products must say that it "
+                "differentiates the objective."
+            )
         return jax.jvp(lambda x: self.evaluate(x).g, (x,), (v,))[1]
 
     def clip(self, x: Vector) -> Vector:

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from vmjax._core import losses
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.krylov import Linear
 from vmjax._core.layout import Layout, is_array, is_floating
 from vmjax._core.objective import Evaluate, Objective, two
@@ -85,7 +86,7 @@ def _as_scale(f_scale: Any, dtype: Any) -> Any:
     array = is_array(f_scale) and f_scale.ndim == 0
     if isinstance(f_scale, bool) or not (array or isinstance(f_scale, numbers.Real)):
         raise TypeError(f"f_scale must be one number; got {f_scale!r}.")
-    if isinstance(f_scale, jax.core.Tracer):
+    if is_tracer(f_scale):
         return jnp.where(f_scale > 0, f_scale, jnp.nan).astype(dtype).reshape(1)
     if not 0 < f_scale < math.inf:
         raise ValueError(f"f_scale must be positive and finite; got {f_scale}.")
@@ -142,7 +143,7 @@ class Residuals(Objective):
 
         x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
         try:
-            return trace(alone, x, self.args), layouts[-1]
+            return trace(alone, x, self.args, owner=self.fun), layouts[-1]
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "JAX cannot trace the residuals (the cause is shown above). Write "
@@ -232,7 +233,7 @@ class Residuals(Objective):
             f"blocks that jax.jacobian gives; got {jax.tree.map(np.shape, jacobian)}."
         )
 
-    def problem(self, evaluate: Evaluate | None = None) -> FitProblem:
-        plain = super().problem(evaluate)
+    def problem(self, evaluate: Evaluate, differentiated: bool = True) -> FitProblem:
+        plain = super().problem(evaluate, differentiated)
         eps = max(plain.eps, self.output.eps)
         return FitProblem(eps, plain.evaluate, residuals=self._traced[0])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.layout import Layout, is_array
 from vmjax._core.settings import array_field, settings
 from vmjax._core.status import Status
@@ -140,7 +141,7 @@ class Result:
     @property
     def message(self) -> str:
         """What happened and what to try; for a batch, a line for each status."""
-        if isinstance(self.status, jax.core.Tracer):
+        if is_tracer(self.status):
             raise TypeError("message needs a finished solve: read it outside jit.")
         if np.ndim(self.status) == 0:
             return Status(int(self.status)).message
@@ -183,7 +184,7 @@ class Result:
 
     def __repr__(self) -> str:
         name, status = type(self).__name__, self.status
-        if not is_array(status) or isinstance(status, jax.core.Tracer):
+        if not is_array(status) or is_tracer(status):
             return f"{name}(status={status!r})"
         title = (
             f"batch {list(status.shape)}" if status.ndim else Status(int(status)).name

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.layout import as_parameters, is_array
 from vmjax._core.objective import as_scalar
 from vmjax._core.settings import array_field, settings
@@ -37,7 +38,7 @@ class Kind:
 
         Traced indices cannot raise, so they are clipped and the flag is false.
         """
-        if isinstance(self.indices, jax.core.Tracer):
+        if is_tracer(self.indices):
             clipped = jnp.clip(self.indices, 0, length - 1)
             return clipped, jnp.all(clipped == self.indices)
         indices = np.asarray(self.indices)
@@ -177,7 +178,7 @@ def _as_indices(indices: Any) -> Any:
                     f"row {k} of indices, {row}, is not shaped like row 0, "
                     f"{indices[0]}. Make a Separable for each size, and add them."
                 )
-    traced = any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(indices))
+    traced = any(is_tracer(v) for v in jax.tree.leaves(indices))
     indices = jnp.asarray(indices) if traced else np.array(indices)
     if indices.ndim != 2 or indices.shape[1] == 0:
         first = (

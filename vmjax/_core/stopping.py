@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.problem import Point, Problem
 from vmjax._core.vectors import Vector, dot, each, max_abs, select, size
 
@@ -71,7 +72,7 @@ def _number(name: str, value: Any, least: int) -> Any:
     array = isinstance(value, jax.Array | np.ndarray) and value.ndim == 0
     if isinstance(value, bool) or not (array or isinstance(value, numbers.Real)):
         raise TypeError(f"{name} must be one number or None; got {value!r}.")
-    if isinstance(value, jax.core.Tracer):
+    if is_tracer(value):
         return value
     if not value >= least:
         raise ValueError(f"{name} must be at least {least}, or None; got {value}.")
@@ -84,7 +85,7 @@ def _tolerance(name: str, value: Any, dtype: Any) -> Any:
 
 def _budget(name: str, value: Any, least: int) -> Any:
     value = _number(name, value, least)
-    if isinstance(value, jax.core.Tracer):
+    if is_tracer(value):
         return value.astype(np.int32)
     if value != np.floor(value):
         raise ValueError(f"{name} must be a whole number; got {value}.")

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.shard_alike import shard_alike
 from jax.sharding import PartitionSpec
+
+from vmjax._core import jax_compat
 
 T = TypeVar("T")
 Vector = Any
@@ -76,7 +77,7 @@ def epsilon(v: Vector) -> float:
 
 
 def zeros_like(v: T) -> T:
-    return each(jnp.zeros_like, v)
+    return each(jax_compat.zeros_like, v)
 
 
 def select(condition: Array, yes: T, no: T) -> T:
@@ -120,13 +121,14 @@ def equal(u: Vector, v: Vector) -> Array:
 
 def empty_stack(rows: int, like: Vector) -> Stack:
     """`rows` zero vectors, sharded as `like` is."""
-    return each(lambda part: lax.broadcast(jnp.zeros_like(part), (rows,)), like)
+    return each(lambda part: lax.broadcast(zeros_like(part), (rows,)), like)
 
 
 def shard_like(tree: T, v: Vector) -> T:
     """Tie each vector and stack in `tree` to the sharding of `v`.
 
     On automatic mesh axes the compiler picks the sharding of whatever is not tied.
+    The tie is a choice between a first row and `v` that always takes the row.
     """
     if not isinstance(v, Blocks):
         return tree
@@ -134,8 +136,11 @@ def shard_like(tree: T, v: Vector) -> T:
     def tie(array: Array, part: Array) -> Array:
         if not jax.typeof(part).sharding.mesh.auto_axes:
             return array
-        rows = array.shape[: array.ndim - part.ndim]
-        return shard_alike(array, lax.broadcast(part, rows))[0]
+        first = (0,) * (array.ndim - part.ndim)
+        always = lax.optimization_barrier(jnp.bool_(True))
+        row = jnp.where(always, array[first], part.astype(array.dtype))
+        row = lax.expand_dims(row, range(len(first)))
+        return lax.dynamic_update_slice(array, row, (0,) * array.ndim)
 
     def is_blocks(node: Any) -> bool:
         return isinstance(node, Blocks)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.layout import Layout, is_array
 from vmjax._methods.protocol import Pair
 
@@ -44,7 +45,7 @@ def pack_initial(initial: Any, layout: Layout, allow_matrix: bool) -> Any:
             "initial may be a matrix only for a dense method such as vmjax.Broyden; "
             "give this one a number or a diagonal."
         )
-    concrete = not any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(initial))
+    concrete = not any(is_tracer(v) for v in jax.tree.leaves(initial))
     if shape == (n, n) and allow_matrix:
         if concrete:
             _check_definite(np.asarray(initial, float))

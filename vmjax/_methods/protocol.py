@@ -124,6 +124,11 @@ class Method(abc.ABC):
         return True
 
     @property
+    def differentiates(self) -> bool:
+        """Whether it asks for Hessian products, which it must then count."""
+        return type(self).hessian_products is not Method.hessian_products
+
+    @property
     def step_evaluations(self) -> int:
         """How often a `step` with a usable pair evaluates the objective itself."""
         return 0

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from vmjax._core.jax_compat import is_transformed
 from vmjax._core.layout import as_parameters, is_array
 from vmjax._core.result import Result
 from vmjax._core.settings import check_integer
@@ -92,6 +93,7 @@ def minimize_batch(
     )
     count = len(rows[0])
     seen: dict[str, Any] = {}
+    transformed = is_transformed()
 
     def build(one: dict[str, Any]) -> Any:
         loop, layout = assemble(
@@ -103,6 +105,7 @@ def minimize_batch(
             jac=jac,
             has_aux=has_aux,
             bounds=one["bounds"],
+            transformed=transformed,
             gtol=gtol,
             ftol=ftol,
             xtol=xtol,

@@ -1,6 +1,5 @@
 """A pool on each device, by `jax.shard_map`. They never talk to each other."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +10,9 @@ from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.result import Result
+from vmjax._core.tracing import compiled
 from vmjax._solvers.batch_pool import Pool
 from vmjax._solvers.batch_problems import Problems
 
@@ -44,7 +45,7 @@ def _choose_mesh(problems: Problems, rows: list[Any], devices: Any) -> Any:
             return present
         devices, leaves = jax.local_devices(), jax.tree.leaves((rows, problems))
         # The devices of an enclosing `jit` are not known, and must not be crossed.
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        traced = any(is_tracer(leaf) for leaf in leaves)
         if traced or min(len(devices), count) == 1:
             return None
     return Mesh(np.array(devices[:count]), ("problems",))
@@ -77,7 +78,7 @@ def trace_for_devices(
 
 def _place(tree: Any, mesh: Mesh, split: bool) -> Any:
     def place(leaf: Any) -> Any:
-        if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array):
+        if is_tracer(leaf) or not isinstance(leaf, jax.Array):
             return leaf
         spec = P(mesh.axis_names) if split and len(leaf) % mesh.size == 0 else P()
         return jax.device_put(leaf, NamedSharding(mesh, spec))
@@ -85,7 +86,7 @@ def _place(tree: Any, mesh: Mesh, split: bool) -> Any:
     return jax.tree.map(place, tree)
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
+@compiled("mesh")
 def _solve(pool: Pool, rows: list[Array], mesh: Any) -> Result:
     count = len(rows[0])
     if mesh is None:
@@ -121,4 +122,4 @@ def spread(pool: Pool, rows: list[Any], mesh: Any) -> Result:
     """Solve the batch, with an equal run of its problems on each device."""
     if isinstance(mesh, Mesh):
         pool, rows = _place(pool, mesh, split=False), _place(rows, mesh, split=True)
-    return _solve(pool, rows, mesh)
+    return _solve(pool, rows, mesh=mesh)

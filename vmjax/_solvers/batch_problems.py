@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.layout import is_array
 from vmjax._core.settings import array_field, settings
 from vmjax._core.tracing import Traced, trace
@@ -22,29 +23,24 @@ class Problems:
     """
 
     treedef: Any
+    traced: tuple[bool, ...]  # which leaves `from_row` gives
     from_row: Traced = array_field()
-    shared: list[Any] = array_field()  # None where `from_row` gives the leaf
+    outline: Any = array_field()  # the pytree with None for those
 
     def __call__(self, row: list[Array]) -> Any:
-        traced = iter(self.from_row(row))
-        leaves = [next(traced) if leaf is None else leaf for leaf in self.shared]
-        return self.treedef.unflatten(leaves)
-
-    @property
-    def outline(self) -> Any:
-        """The pytree with None for what a row gives: enough to read its settings."""
-        return self.treedef.unflatten(self.shared)
+        sources = iter(jax.tree.leaves(self.outline)), iter(self.from_row(row))
+        return self.treedef.unflatten(next(sources[own]) for own in self.traced)
 
     @classmethod
     def of(cls, build: Callable[[list[Array]], Any], rows: list[Any]) -> "Problems":
-        found = {}
+        found: dict[str, Any] = {}
 
         def traced_leaves(row: list[Array], _: Any) -> list[Array]:
-            leaves, found["treedef"] = jax.tree.flatten(build(row))
-            traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
-            pairs = list(zip(leaves, traced, strict=True))
-            found["shared"] = [None if skip else leaf for leaf, skip in pairs]
-            return [leaf for leaf, keep in pairs if keep]
+            tree = build(row)
+            leaves, found["treedef"] = jax.tree.flatten(tree)
+            found["traced"] = tuple(map(is_tracer, leaves))
+            found["outline"] = jax.tree.map(lambda v: None if is_tracer(v) else v, tree)
+            return list(filter(is_tracer, leaves))
 
         from_row = trace(traced_leaves, row_shapes(rows))
         return cls(from_row=from_row, **found)

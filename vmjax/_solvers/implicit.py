@@ -53,7 +53,7 @@ def _is_zero(tangent: Any) -> bool:
 
 
 def _filled(tangents: Any, like: Vector) -> Vector:
-    return each(lambda t, v: jnp.zeros_like(v) if _is_zero(t) else t, tangents, like)
+    return each(lambda t, v: zeros_like(v) if _is_zero(t) else t, tangents, like)
 
 
 def _linear_zero(tangents: Any, dtype: Any) -> Array:

@@ -52,7 +52,9 @@ def assemble(
     if isinstance(search, TrustRegion) and search.subproblem is None:
         search = CurvedTrustRegion.of(search)
     method, evaluate = method.specialize(objective)
-    problem = dataclasses.replace(objective.problem(evaluate), box=box)
+    problem = dataclasses.replace(
+        objective.problem(evaluate, method.differentiates), box=box
+    )
     return FitLoop(problem, method, search, limits)
 
 

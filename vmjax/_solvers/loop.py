@@ -19,7 +19,15 @@ from vmjax._core.problem import Point, Problem
 from vmjax._core.settings import array_field, settings
 from vmjax._core.status import RUNNING
 from vmjax._core.stopping import Limits, Sizes
-from vmjax._core.vectors import Vector, dot, dtype_of, each, epsilon, max_abs, select
+from vmjax._core.vectors import (
+    Vector,
+    dot,
+    dtype_of,
+    epsilon,
+    max_abs,
+    select,
+    zeros_like,
+)
 from vmjax._methods.protocol import Method, Pair
 from vmjax._solvers import decisions
 from vmjax._solvers.decisions import Decision, Reading
@@ -43,7 +51,7 @@ class Loop:
 
     def init(self, like: Point, keep_best: bool = True) -> State:
         """The state before any evaluation, given the shapes of a point."""
-        point = each(jnp.zeros_like, like)
+        point = zeros_like(like)
         zero = jnp.zeros((), dtype_of(point.x))
         sizes = Sizes(zero, zero, zero)
         return State(

@@ -30,6 +30,7 @@ def assemble(
     jac: Any = None,
     has_aux: bool = False,
     bounds: Any = None,
+    transformed: bool | None = None,
     **limits: Any,
 ) -> tuple[Loop, Layout]:
     """Check a call and trace its objective."""
@@ -40,9 +41,11 @@ def assemble(
     if box is not None:
         search = bounded(search, method)
     checked = Limits.of(layout.dtype, **limits)
-    objective = Objective(fun, x0, layout, args, jac, has_aux)
+    objective = Objective(fun, x0, layout, args, jac, has_aux, transformed=transformed)
     method, evaluate = method.specialize(objective)
-    problem = dataclasses.replace(objective.problem(evaluate), box=box)
+    problem = dataclasses.replace(
+        objective.problem(evaluate, method.differentiates), box=box
+    )
     return Loop(problem, method, search, checked), layout
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.layout import Layout
 from vmjax._core.result import History
 from vmjax._core.status import RUNNING, Status
@@ -23,7 +24,7 @@ MAX_HISTORY = 10_000_000
 def history_length(limits: Limits, count: int = 1) -> int:
     """The room that each of `count` solves needs."""
     budgets = (limits.maxiter, limits.maxfev)
-    known = [int(b) for b in budgets if not isinstance(b, jax.core.Tracer)]
+    known = [int(b) for b in budgets if not is_tracer(b)]
     most = MAX_HISTORY // max(count, 1)
     if not known or min(known) > most:
         solves = f" of {count} problems" if count > 1 else ""
@@ -84,7 +85,7 @@ class Listener:
 
     def close(self, status: Array) -> None:
         """Wait for the solve. One inside `jit` may run again, and keeps its number."""
-        self.traced = isinstance(status, jax.core.Tracer)
+        self.traced = is_tracer(status)
         if not self.traced:
             status.block_until_ready()
             del _listeners[self.number]

@@ -5,11 +5,9 @@ same objective. Otherwise it is a warm start at the caller's point. Either way b
 ends of a curvature pair come from one `value_fn`, inside one update.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import chex
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
@@ -20,6 +18,7 @@ from vmjax._core.objective import as_scalar
 from vmjax._core.problem import Point
 from vmjax._core.status import RUNNING, Status
 from vmjax._core.stopping import Limits
+from vmjax._core.tracing import compiled
 from vmjax._core.vectors import Vector, dot, each, max_abs, select
 from vmjax._methods.names import named
 from vmjax._solvers.driver import repeat
@@ -64,7 +63,7 @@ class OptaxState(NamedTuple):
         return self.stopped & (self.status != int(Status.CONVERGED))
 
 
-@functools.partial(jax.jit, static_argnames="layout", keep_unused=True)
+@compiled("layout", keep_unused=True)
 def _init(loop: Loop, leaves: list[Array], layout: Layout) -> OptaxState:
     x, zero = layout.join(leaves), jnp.zeros((), layout.dtype)
     like = Point(x, zero, x) if loop.problem is None else blank_point(loop, x)
@@ -104,7 +103,7 @@ def _land(layout: Layout, x: Vector, aim: Vector) -> tuple[Vector, Vector]:
     return step, each(lambda a, r, b: jnp.where(r == b, a, b), aim, rounded, landed)
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "plain"))
+@compiled("layout", "plain")
 def _update(
     loop: Loop,
     state: OptaxState,
@@ -210,7 +209,7 @@ def as_optax(
     def init(params: chex.ArrayTree) -> OptaxState:
         prepared, layout, problem = prepare(method, params, objective)
         loop = Loop(problem, prepared, search)  # type: ignore[arg-type]
-        return with_tree(_init(loop, layout.floating(params), layout), layout)
+        return with_tree(_init(loop, layout.floating(params), layout=layout), layout)
 
     def update(
         updates: Any,
@@ -229,14 +228,19 @@ def as_optax(
         described = objective_of(value_fn, params, layout, keywords)
         prepared, evaluate = prepared.specialize(described)
         limits = Limits.of(layout.dtype, maxiter=1)
-        loop = Loop(described.problem(evaluate), prepared, search, limits)
+        loop = Loop(
+            described.problem(evaluate, prepared.differentiates),
+            prepared,
+            search,
+            limits,
+        )
         step, state = _update(
             loop,
             state._replace(cache={}),
             layout.floating(params),
             None if value is None else as_scalar(value, "value"),
             gradient,
-            layout,
+            layout=layout,
             plain=evaluate == described.evaluate,
         )
         return as_updates(layout, step, updates, params), with_tree(state, layout)

@@ -94,6 +94,7 @@ def objective_of(
         f = as_scalar(f[0] if isinstance(f, tuple) and len(f) == 2 else f, name)
         return f.astype(layout.dtype) if f.dtype.itemsize > layout.dtype.itemsize else f
 
+    value.__wrapped__ = value_fn  # type: ignore[attr-defined]
     return Objective(value, params, layout, (_keywords_for(value_fn, keywords),))
 
 
@@ -106,7 +107,7 @@ def prepare(
         return method, layout, None
     described = objective_of(objective, params, layout, {}, "objective")
     method, evaluate = method.specialize(described)
-    return method, layout, described.problem(evaluate)
+    return method, layout, described.problem(evaluate, method.differentiates)
 
 
 def as_updates(layout: Layout, leaves: list[Array], updates: Any, params: Any) -> Any:

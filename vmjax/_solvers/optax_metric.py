@@ -4,7 +4,6 @@ Other links decide the step, so s is the difference of the parameters that arriv
 and no method is told that Bs = -t g.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from vmjax._core import vectors
 from vmjax._core.layout import Layout, is_floating
 from vmjax._core.problem import Problem
 from vmjax._core.settings import check_nonnegative
+from vmjax._core.tracing import compiled
 from vmjax._core.vectors import Vector, dot, norm, select
 from vmjax._methods.names import named
 from vmjax._methods.protocol import Method
@@ -45,7 +45,7 @@ class MetricState(NamedTuple):
     metric: Any  # the method's state
 
 
-@functools.partial(jax.jit, static_argnames="layout", keep_unused=True)
+@compiled("layout", keep_unused=True)
 def _init(method: Method, leaves: list[Array], layout: Layout) -> MetricState:
     like = layout.join(leaves)
     x = vectors.zeros_like(like)
@@ -67,7 +67,7 @@ def _damp(s: Vector, y: Vector, mean: Array, damping: Any) -> tuple[Vector, Arra
     return y + s * shift, mean
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "minibatch"))
+@compiled("layout", "minibatch")
 def _update(
     method: Method,
     problem: Problem | None,
@@ -169,15 +169,13 @@ def scale_by_metric(
         damping = MINIBATCH_DAMPING
     if not (damping is None or isinstance(damping, jax.Array)):
         check_nonnegative("damping", damping)
-    # Only a method that counts Hessian products can ask for them.
-    may_evaluate = type(method).hessian_products is not Method.hessian_products
     who = "vmjax.scale_by_metric"
 
     def init(params: Any) -> Any:
         if not any(map(is_floating, jax.tree.leaves(params))):
             return optax.EmptyState()  # A mask or a partition left it nothing.
         prepared, layout, _ = prepare(method, params, objective)
-        return _init(prepared, layout.floating(params), layout)
+        return _init(prepared, layout.floating(params), layout=layout)
 
     def update(
         updates: Any,
@@ -196,14 +194,14 @@ def scale_by_metric(
         if (
             minibatch
             or objective is not None
-            or (may_evaluate and value_fn is not None)
+            or (method.differentiates and value_fn is not None)
         ):
             call = "optimizer.update(grad, state, params, grad=grad, value_fn=loss)"
             require(value_fn, "value_fn", f"With these settings {who}", call)
             keywords.pop("value", None)
             described = objective_of(value_fn, params, layout, keywords)
             prepared, evaluate = prepared.specialize(described)
-            problem = described.problem(evaluate)
+            problem = described.problem(evaluate, prepared.differentiates)
             if minibatch and grad is not None and not layout.has_complex:
                 gradient = layout.checked(grad, "grad")
         scaled, state = _update(
@@ -214,8 +212,8 @@ def scale_by_metric(
             layout.checked(updates, "The gradient"),
             gradient,
             damping,
-            layout,
-            minibatch,
+            layout=layout,
+            minibatch=minibatch,
         )
         return as_updates(layout, scaled, updates, params), state
 

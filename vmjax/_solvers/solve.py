@@ -1,7 +1,6 @@
 """From a loop and a starting point to a result."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.layout import Layout
 from vmjax._core.problem import Point
 from vmjax._core.result import History, Result
 from vmjax._core.status import Status
+from vmjax._core.tracing import compiled
 from vmjax._core.vectors import Vector, equal
 from vmjax._solvers import bars, monitor
 from vmjax._solvers.audit import audit
@@ -82,7 +83,7 @@ def finish(loop: Loop, layout: Layout, run: Run) -> Result:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "history_length", "progress"))
+@compiled("layout", "history_length", "progress")
 def _solve(
     loop: Loop,
     leaves: list[Array],
@@ -129,11 +130,12 @@ def solve(
         listener = monitor.Listener(callback, layout, x0)
         number = listener.open()
     leaves = layout.floating(x0)
-    result = _solve(loop, leaves, state, number, layout, length, bool(progress))
+    static = {"layout": layout, "history_length": length, "progress": bool(progress)}
+    result = _solve(loop, leaves, state, number, **static)
     if listener is not None:
         listener.close(result.status)
     recorded = result.history
-    if history and not isinstance(result.nit, jax.core.Tracer):
+    if history and not is_tracer(result.nit):
         end = int(result.nit) + 1
         recorded = jax.device_put(
             jax.tree.map(lambda a: a[:end], jax.device_get(recorded))

@@ -1,3 +1,5 @@
+import contextlib
+import importlib.metadata
 import sys
 
 import jax
@@ -10,6 +12,7 @@ from jax.experimental import sparse
 import vmjax
 from tests.methods.structured.walk import walk, windows
 from vmjax._methods.structured import patterns
+from vmjax._methods.structured.colouring import column_colouring, star_colouring
 from vmjax._solvers.minimize import assemble
 
 N = 8
@@ -130,17 +133,16 @@ def test_tuma_counts_its_gradients():
 
 
 def test_every_form_of_pattern_reads_alike(standard_promotion):
-    import asdex
-
     matrix = np.float64(UPPER)
     forms = [
         UPPER.tolist(),
         jnp.asarray(UPPER),
         scipy.sparse.lil_matrix(matrix),
-        asdex.SparsityPattern.from_dense(matrix),
         sparse.BCOO.fromdense(matrix, nse=UPPER.sum() + 3),
         sparse.BCSR.from_scipy_sparse(scipy.sparse.csr_array(matrix)),
     ]
+    with contextlib.suppress(ImportError):
+        forms.append(patterns._asdex().SparsityPattern.from_dense(matrix))
     for form in forms:
         pattern = patterns.read(form, (N, N))
         np.testing.assert_array_equal((pattern.rows, pattern.columns), UPPER.nonzero())
@@ -157,8 +159,6 @@ def test_refusals(monkeypatch):
         solve("banded")
     with pytest.raises(TypeError, match="known while tracing"):
         jax.jit(solve)(MASK)
-    with pytest.raises(ValueError, match="does not look sparse"):
-        vmjax.minimize(lambda x: jnp.sum(x) ** 2, np.ones(2000), method="toint")
     with pytest.raises(ValueError, match="give it"):
         vmjax.scale_by_metric("toint").init(PATH[0])
     optimizer = vmjax.scale_by_metric(vmjax.SparseHessian("tuma", MASK))
@@ -167,3 +167,34 @@ def test_refusals(monkeypatch):
     monkeypatch.setitem(sys.modules, "asdex", None)
     with pytest.raises(ImportError, match=r"vmjax\[sparse\]"):
         solve(None)
+
+
+def test_detection_refuses_a_dense_function():
+    with pytest.raises(ValueError, match="does not look sparse"):
+        vmjax.minimize(lambda x: jnp.sum(x) ** 2, np.ones(2000), method="toint")
+
+
+def test_an_asdex_that_does_not_import_is_named(monkeypatch, tmp_path):
+    (tmp_path / "asdex.py").write_text("from jax import gone")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "asdex", raising=False)
+    monkeypatch.setattr(importlib.metadata, "version", {"asdex": "9.9"}.get)
+    with pytest.raises(ImportError, match=f"9.9 is installed.*JAX {jax.__version__}"):
+        vmjax.minimize(bowl, PATH[0], 0.0, method="toint")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_colourings_recover_any_matrix(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(30, 30)) * (rng.random((30, 30)) < 0.04 * (seed + 1))
+    for colour, a in [(column_colouring, matrix), (star_colouring, matrix + matrix.T)]:
+        pattern = patterns.read(a, a.shape)
+        entries = colour(pattern).recover(jnp.asarray(a).__matmul__, a.dtype)
+        np.testing.assert_array_equal(entries, a[pattern.rows, pattern.columns])
+
+
+def test_bands_and_arrows_take_the_fewest_colours():
+    band = scipy.sparse.diags([1.0] * 5, range(-2, 3), shape=(1000, 1000))
+    assert column_colouring(patterns.read(band, band.shape)).count == 5
+    arrow = patterns.Pattern.of((50, 50), np.full(50, 49), np.arange(50)).symmetric()
+    assert star_colouring(arrow).count == 2

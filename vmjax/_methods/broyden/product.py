@@ -12,12 +12,12 @@ of the same factor, which for BFGS is (2.40).
 import dataclasses
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.layout import Layout
 from vmjax._core.objective import Evaluate, Objective
 from vmjax._core.problem import Point
@@ -62,7 +62,7 @@ def _orthonormal(basis: Any, layout: Layout, max_size: int) -> Array:
             f"basis has {n} x {shape[1]} entries, past max_size={max_size} squared. "
             "Raise max_size."
         )
-    if not isinstance(basis, jax.core.Tracer):
+    if not is_tracer(basis):
         given = np.asarray(basis, layout.dtype)
         sizes = np.abs(given).max(axis=0)
         sound = np.isfinite(given).all() and sizes.all()

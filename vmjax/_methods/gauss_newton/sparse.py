@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vmjax._core.jax_compat import sparse_matrix
 from vmjax._core.objective import Evaluate
 from vmjax._core.problem import Point
 from vmjax._core.residuals import Fit, Residuals, pull_back, push_forward
@@ -25,6 +26,7 @@ from vmjax._methods.gauss_newton.units import as_units
 from vmjax._methods.protocol import Method, Model, Pair
 from vmjax._methods.structured import patterns, projections
 from vmjax._methods.structured.base import SIGNAL, Operator, Structured, gather
+from vmjax._methods.structured.colouring import column_colouring
 from vmjax._methods.structured.patterns import Pattern
 
 CORRECTIONS = ("marwil", "partitioned", "factorized", "sr1")
@@ -66,7 +68,8 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
         >>> import jax.numpy as jnp, vmjax
         >>> def residuals(x):
         ...     return jnp.diff(x), x**3 - 8
-        >>> method = vmjax.SparseGaussNewton()
+        >>> rows = jnp.vstack([jnp.diff(jnp.eye(100), axis=0), jnp.eye(100)])
+        >>> method = vmjax.SparseGaussNewton(pattern=rows)
         >>> result = vmjax.least_squares(residuals, jnp.ones(100), method=method)
         >>> print(result.success, result.x[:2].round(3), result.jacobian.nse)
         True [2. 2.] 298
@@ -113,10 +116,8 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
         return method, _evaluator(residuals, pattern)
 
     def jacobian(self, fit: Fit) -> Any:
-        from jax.experimental.sparse import BCOO
-
         indices = jnp.stack([self.pattern.rows, self.pattern.columns], axis=1)
-        return BCOO((fit.jacobian, indices), shape=self.pattern.shape)
+        return sparse_matrix(fit.jacobian, indices, self.pattern.shape)
 
     def init(self, x: Array) -> SparseGaussNewtonState:
         m, n = self.pattern.shape
@@ -259,10 +260,10 @@ def _evaluator(residuals: Residuals, pattern: Pattern) -> Evaluate:
         pull = pull_back(push, x)
         forward = None if by_rows else push_forward(push, x, r)
         if forward is None:
-            colouring = patterns.column_colouring(pattern.transposed())
+            colouring = column_colouring(pattern.transposed())
             entries = colouring.recover(pull, x.dtype)
         else:
-            entries = patterns.column_colouring(pattern).recover(forward, x.dtype)
+            entries = column_colouring(pattern).recover(forward, x.dtype)
         return residuals.point(x, r, pull, entries, aux)
 
     return evaluate

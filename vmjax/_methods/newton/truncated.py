@@ -79,7 +79,12 @@ class NewtonCG(Method):
 
         leaves = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
         like = jax.eval_shape(layout.join, leaves)
-        return dataclasses.replace(self, preconditioner=trace(apply, (like, like)))
+        return dataclasses.replace(
+            self,
+            preconditioner=trace(
+                apply, (like, like), rules=False, owner=self.preconditioner
+            ),
+        )
 
     def init(self, x: Vector) -> NewtonCGState:
         one = jnp.ones((), vectors.dtype_of(x))

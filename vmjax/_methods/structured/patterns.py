@@ -1,17 +1,20 @@
-"""Sparsity patterns: read from the caller's matrix, or detected and coloured by asdex.
+"""Sparsity patterns: read from the caller's matrix, or detected by asdex.
 
 All of this runs on the host, before anything is compiled.
 """
 
 import dataclasses
+import importlib.metadata
+import importlib.util
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, settings
 from vmjax._core.tracing import Traced
 from vmjax._methods.structured.base import gather, scatter
@@ -64,7 +67,7 @@ def check_entries(count: int, what: str, advice: str) -> None:
 
 def read(given: Any, shape: tuple[int, int]) -> Pattern:
     """The stored entries of a sparse matrix, or the nonzeros of a dense one."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+    if any(is_tracer(leaf) for leaf in jax.tree.leaves(given)):
         raise TypeError(
             "pattern must be known while tracing: build it outside jit, and close "
             "over it instead of passing it as an argument."
@@ -113,10 +116,18 @@ def _entries(matrix: Any) -> tuple[Any, Any]:
 def _asdex() -> Any:
     try:
         import asdex
-    except ImportError as error:
+    except Exception as error:  # It uses JAX's internals, and so may fail in any way.
+        if importlib.util.find_spec("asdex") is None:
+            cause = "which is not installed. Install the extra vmjax[sparse]"
+        else:
+            cause = (
+                f"and asdex {importlib.metadata.version('asdex')} is installed but "
+                f"does not import with JAX {jax.__version__} (the cause is shown "
+                "above). Install versions that go together"
+            )
         raise ImportError(
-            "Detecting or colouring a sparsity pattern needs the asdex package: "
-            "install the extra vmjax[sparse]."
+            f"Detecting a sparsity pattern needs the asdex package, {cause}, or give "
+            "the method a pattern."
         ) from error
     return asdex
 
@@ -132,7 +143,7 @@ def detect(function: Traced, pick: Callable[[Any], Array], x: Any) -> Pattern:
     unknown = {
         i: np.broadcast_to(np.zeros((), jnp.result_type(leaf)), np.shape(leaf))
         for i, leaf in enumerate(leaves)
-        if isinstance(leaf, jax.core.Tracer | float)
+        if is_tracer(leaf) or isinstance(leaf, float)
     }
 
     def sparsity(spread: Callable[[Array], Array], size: int) -> Any:
@@ -167,56 +178,3 @@ def replay(function: Traced) -> Traced:
     """`function`, fit to be traced again: its numbers stay arguments, not literals."""
     arguments = [jnp.asarray(argument) for argument in function.arguments]
     return dataclasses.replace(function, arguments=arguments)
-
-
-@settings
-class Colouring:
-    """Groups of columns, and where in their products each entry of a matrix shows."""
-
-    count: int
-    colours: Any = array_field()  # of the columns
-    product: Any = array_field()  # for each entry, the colour of its product
-    place: Any = array_field()  # and its row in that product
-
-    def recover(self, times: Callable[[Array], Array], dtype: Any) -> Array:
-        """The entries, from a product for each colour. One is held at a time."""
-
-        def read(values: Array, colour: Array) -> tuple[Array, None]:
-            product = gather(times((self.colours == colour).astype(dtype)), self.place)
-            return jnp.where(self.product == colour, product, values), None
-
-        values = jnp.zeros(self.place.shape, dtype)
-        return lax.scan(read, values, jnp.arange(self.count, dtype=jnp.int32))[0]
-
-
-def _for_asdex(pattern: Pattern) -> Any:
-    sparsity = _asdex().SparsityPattern
-    return sparsity.from_coo(pattern.rows, pattern.columns, pattern.shape)
-
-
-def column_colouring(pattern: Pattern) -> Colouring:
-    """Columns of one colour share no row."""
-    colours, count = _asdex().color_cols(_for_asdex(pattern))
-    return Colouring(count, colours, colours[pattern.columns], pattern.rows)
-
-
-def star_colouring(pattern: Pattern) -> Colouring:
-    """For a symmetric matrix: each entry shows alone at (i, j) or at (j, i)."""
-    colours, count, _ = _asdex().color_symmetric(_for_asdex(pattern), postprocess=False)
-    i, j = pattern.rows, pattern.columns
-    keys = i.astype(np.int64) * count + colours[j]
-    _, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-    alone = sizes[group] == 1
-    return Colouring(
-        count, colours, colours[np.where(alone, j, i)], np.where(alone, i, j)
-    )
-
-
-def vertex_colouring(pattern: Pattern) -> Colouring:
-    """Variables of one colour share no entry. No matrix can be recovered from it."""
-    upper = pattern.rows < pattern.columns
-    ends = np.stack([pattern.rows[upper], pattern.columns[upper]], axis=1)
-    edges = np.repeat(np.arange(len(ends), dtype=np.int32), 2)
-    incidence = Pattern((len(ends), pattern.shape[0]), edges, ends.ravel())
-    colouring = column_colouring(incidence)
-    return Colouring(colouring.count, colouring.colours)

@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.layout import Layout
 from vmjax._core.objective import Evaluate, Objective
 from vmjax._core.problem import Point
@@ -17,6 +17,7 @@ from vmjax._core.vectors import dot, max_abs
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.structured import elements, patterns, projections
 from vmjax._methods.structured.base import Operator, Structured, first_diagonal, gather
+from vmjax._methods.structured.colouring import star_colouring, vertex_colouring
 from vmjax._methods.structured.patterns import Pattern
 from vmjax._methods.updates import count
 
@@ -98,9 +99,9 @@ class SparseHessian(Structured):
     def _with(self, pattern: Pattern) -> Self:
         pattern, colouring = pattern.symmetric(), None
         if self.update == "tuma":
-            colouring = patterns.vertex_colouring(pattern)
+            colouring = vertex_colouring(pattern)
         elif self.update == "newton":
-            colouring = patterns.star_colouring(pattern)
+            colouring = star_colouring(pattern)
         return dataclasses.replace(self, pattern=pattern, _colouring=colouring)
 
     def specialize(self, objective: Objective) -> tuple[Method, Evaluate]:
@@ -201,7 +202,7 @@ class SparseHessian(Structured):
 
 def _of_elements(objective: Objective) -> Pattern:
     places, n = elements.positions(objective), objective.layout.size
-    if any(isinstance(place, jax.core.Tracer) for place in places):
+    if any(is_tracer(place) for place in places):
         raise TypeError(
             "A sparse method cannot take its pattern from traced indices. Close over "
             'them, give it a pattern, or use method="partitioned".'

@@ -1,0 +1,332 @@
+"""All that depends on the version of JAX, or on a part of it that may change.
+
+Each form is chosen by what JAX has, never by its version. What only saves time
+falls back on the plain form if JAX lacks it or fails at it, and nothing of that
+kind is imported before its first use.
+"""
+
+import contextlib
+import functools
+import importlib
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+Jaxpr = Any
+
+
+def _find(name: str, *modules: str) -> Any:
+    """`name` from the first of these modules that has it, or None."""
+    for module in modules:
+        with contextlib.suppress(ImportError, AttributeError):
+            return getattr(importlib.import_module(module), name)
+    return None
+
+
+def is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_transformed() -> bool:
+    """Whether the caller may be inside `jit`, `vmap`, `grad` or the like."""
+    current = _find("find_top_trace", "jax.extend.core", "jax.core")
+    try:
+        return type(current(())).__name__ != "EvalTrace"
+    except Exception:
+        return True
+
+
+def zeros_like(array: Array, dtype: Any = None) -> Array:
+    """`jnp.zeros_like`, which from JAX 0.12 drops explicit axes outside `set_mesh`."""
+    zeros, sharding = jnp.zeros_like(array, dtype), jax.typeof(array).sharding
+    if jax.typeof(zeros).sharding == sharding or not sharding.mesh.explicit_axes:
+        return zeros
+    return jax.sharding.reshard(zeros, sharding)
+
+
+def sparse_matrix(entries: Array, indices: Array, shape: tuple[int, int]) -> Any:
+    from jax.experimental.sparse import BCOO
+
+    return BCOO((entries, indices), shape=shape)
+
+
+# Traced programs. Up to JAX 0.10 a ClosedJaxpr wraps a Jaxpr and its constants; later
+# they are one class. Here a program is *open*: its constants are its first inputs.
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, (core.Jaxpr, getattr(core, "ClosedJaxpr", core.Jaxpr)))
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, core.Literal)
+
+
+def contents(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any], list[Any]]:
+    """What holds the equations, all the inputs, and the values of the constant ones."""
+    inner: Any = getattr(jaxpr, "jaxpr", jaxpr)
+    return inner, [*inner.constvars, *inner.invars], list(getattr(jaxpr, "consts", ()))
+
+
+def part_of(jaxpr: Jaxpr, inputs: Any, outputs: Any, eqns: Any) -> Jaxpr:
+    """An open program made from the variables and equations of `jaxpr`."""
+    effects = {effect for eqn in eqns for effect in eqn.effects}
+    names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    return core.Jaxpr([], list(inputs), list(outputs), list(eqns), effects, names)
+
+
+def stage(function: Callable[..., Any], *args: Any) -> tuple[Jaxpr, list[Any], Any]:
+    """The open program of `function(*args)`, its constants, and its result's shapes."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    inner, inputs, constants = contents(closed)
+    return part_of(inner, inputs, inner.outvars, inner.eqns), constants, shapes
+
+
+def evaluate(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, [], *inputs)
+
+
+def inner_programs(eqn: Any) -> Iterator[Jaxpr]:
+    for value in eqn.params.values():
+        yield from filter(is_jaxpr, value if isinstance(value, tuple) else [value])
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    """Those of the program and of every program inside it."""
+    for eqn in contents(jaxpr)[0].eqns:
+        yield eqn
+        for inner in inner_programs(eqn):
+            yield from equations(inner)
+
+
+def has_rules(eqn: Any) -> bool:
+    """Whether it is a call of a `custom_jvp` or `custom_vjp` function."""
+    names = ("custom_jvp_call", "custom_vjp_call")
+    return eqn.primitive.name in names and "call_jaxpr" in eqn.params
+
+
+def callee(eqn: Any) -> Jaxpr | None:
+    """The program that gives the equation's values, if it is a plain call."""
+    if has_rules(eqn):
+        return eqn.params["call_jaxpr"]
+    return eqn.params.get("jaxpr") if eqn.primitive.name == "jit" else None
+
+
+def is_mathematics(module: str) -> bool:
+    """Whether it is a part of JAX that holds no function of the user's."""
+    parts = ("nn", "numpy", "scipy", "ops", "lax", "mesh")
+    own = module.startswith(tuple(f"jax._src.{part}" for part in parts))
+    return own and "control_flow" not in module
+
+
+def callback_parts(value: Any) -> list[Any] | None:
+    """What JAX's wrapper of a callback holds. The wrapper is new in each trace."""
+    if type(value).__module__ == "jax._src.callback":
+        return [type(value), *vars(value).values()]
+    if getattr(value, "__module__", None) == "jax._src.debugging":
+        cells = getattr(value, "__closure__", None)
+        return cells and [value.__qualname__, *(cell.cell_contents for cell in cells)]
+    return None
+
+
+def _source(value: Any) -> tuple[str, str]:
+    """The module, if it is in JAX, and the name of a traced function or a rule."""
+    text = getattr(getattr(value, "debug_info", None), "func_src_info", None) or ""
+    name, _, place = text.partition(" at ")
+    root, path = os.path.dirname(jax.__file__), place.rpartition(".py:")[0]
+    inside = path.startswith(root + os.sep)
+    return "jax" + path[len(root) :].replace(os.sep, ".") if inside else "", name
+
+
+def name_of_jax_rule(eqn: Any) -> tuple[str, str] | None:
+    """The source of a `custom_jvp` rule that is JAX's own, and so cannot change."""
+    rule = _source(eqn.params.get("jvp_jaxpr_fun"))
+    if is_mathematics(rule[0]):
+        return rule
+    # `defjvps` hides the rule in a wrapper, so go by the function that it is for,
+    # unless the user has put a rule of their own round that function.
+    module, name = source = _source(contents(callee(eqn))[0])
+    if not (is_mathematics(module) and isinstance(_find(name, module), jax.custom_jvp)):
+        return None
+    inner = filter(has_rules, equations(callee(eqn)))
+    again = any(_source(contents(callee(other))[0]) == source for other in inner)
+    return None if again else source
+
+
+def context_of(eqn: Any) -> Any:
+    """The one setting of an equation, outside its parameters, that changes values."""
+    return getattr(getattr(eqn, "ctx", None), "threefry_partitionable", None)
+
+
+# One CPU kernel: see `kernel.py`. JAX's `xla_metadata_call` makes the same request,
+# but before JAX 0.12 XLA then aborts the process on an input that it finds unused, and
+# fails on one that is sharded. So a primitive waits until a program is lowered, when
+# the platform and the devices are known, and passes the inputs as one tuple.
+
+# An entry for each enclosing vmap, outermost first, which says of each input whether
+# its leading axis is mapped.
+Axes = tuple[tuple[bool, ...], ...]
+_KERNEL = "one_kernel"
+
+
+def has_loop(body: Jaxpr) -> bool:
+    return any(eqn.primitive.name == "while" for eqn in body.eqns)
+
+
+def kernel_body(eqn: Any) -> Jaxpr | None:
+    return eqn.params["body"] if eqn.primitive.name == _KERNEL else None
+
+
+def _vectorized(*inputs: Any, body: Jaxpr, axes: Axes) -> list[Any]:
+    if not axes:
+        return evaluate(body, inputs)
+    inner = functools.partial(_vectorized, body=body, axes=axes[1:])
+    return jax.vmap(inner, tuple(0 if mapped else None for mapped in axes[0]))(*inputs)
+
+
+def _in_turn(*inputs: Any, body: Jaxpr, axes: Axes) -> list[Any]:
+    if not axes:
+        return evaluate(body, inputs)
+
+    def lane(own: list[Any]) -> list[Any]:
+        filled = (a if b is None else b for a, b in zip(inputs, own, strict=True))
+        return _in_turn(*filled, body=body, axes=axes[1:])
+
+    pairs = zip(inputs, axes[0], strict=True)
+    return jax.lax.map(lane, [v if mapped else None for v, mapped in pairs])
+
+
+def _marked(context: Any, lower: Callable[..., Any], inputs: Sequence[Any]) -> Any:
+    """Emit a call with the attribute, in the form that XLA's own pass gives it."""
+    from jax.extend.mlir import dialects, ir
+    from jax.interpreters import mlir
+
+    func: Any = importlib.import_module(f"{dialects.__name__}.func")
+    stablehlo: Any = importlib.import_module(f"{dialects.__name__}.stablehlo")
+    module, packed = context.module_context, stablehlo.tuple(list(inputs))
+    types = [
+        ir.RankedTensorType.get(aval.shape, mlir.dtype_to_ir_type(aval.dtype))
+        for aval in context.avals_out
+    ]
+    kernel = func.FuncOp(
+        _KERNEL, ([packed.type], types), visibility="private", ip=module.ip
+    )
+    module.symbol_table.insert(kernel)
+    block = kernel.add_entry_block()
+    with ir.InsertionPoint(block):
+        parts = [
+            stablehlo.get_tuple_element(block.arguments[0], i)
+            for i in range(len(inputs))
+        ]
+        func.ReturnOp(list(lower(context, *parts)))
+    call = func.CallOp(kernel, [packed])
+    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
+        {key: ir.StringAttr.get(value) for key, value in marks.items()}
+    )
+    return list(call.results)
+
+
+def _lower(context: Any, *inputs: Any, body: Jaxpr, axes: Axes) -> Any:
+    module = context.module_context
+    devices = getattr(module.axis_context, "num_devices", None)
+    alone = tuple(module.platforms) == ("cpu",) and devices == 1
+    marked = alone and inputs and (has_loop(body) or not axes)
+    form = functools.partial(_in_turn if marked else _vectorized, body=body, axes=axes)
+    lower = _find("lower_fun", "jax.interpreters.mlir")(form)
+    return _marked(context, lower, inputs) if marked else lower(context, *inputs)
+
+
+def _shapes(*inputs: Any, body: Jaxpr, axes: Axes) -> list[Any]:
+    batch = []
+    for level, mapped in enumerate(axes):
+        i = mapped.index(True)
+        batch.append(inputs[i].shape[sum(outer[i] for outer in axes[:level])])
+    avals = [var.aval for var in body.outvars]
+    return [
+        jax.core.ShapedArray((*batch, *a.shape), a.dtype, a.weak_type) for a in avals
+    ]
+
+
+def _batch(inputs: Sequence[Any], dims: Sequence[Any], body: Jaxpr, axes: Axes) -> Any:
+    pairs = zip(inputs, dims, strict=True)
+    inputs = [v if dim is None else jnp.moveaxis(v, dim, 0) for v, dim in pairs]
+    axes = (tuple(dim is not None for dim in dims), *axes)
+    sharded = any(not jax.typeof(v).sharding.mesh.empty for v in inputs)
+    call = _vectorized if sharded else _primitive().bind
+    outputs = call(*inputs, body=body, axes=axes)
+    return outputs, [0] * len(outputs)
+
+
+def _jvp(inputs: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
+    filled = tuple(map(_find("instantiate_zeros", "jax.interpreters.ad"), tangents))
+    return jax.jvp(functools.partial(_vectorized, **params), tuple(inputs), filled)
+
+
+def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    """Drop unused outputs, which a batch would otherwise store for every lane."""
+    eqn = rest[-1]  # From JAX 0.12 another argument comes before it.
+    if not any(used):
+        return [False] * len(eqn.invars), None
+    body = eqn.params["body"]
+    body = part_of(body, body.invars, itertools.compress(body.outvars, used), body.eqns)
+    outvars = list(itertools.compress(eqn.outvars, used))
+    pruned = eqn.replace(outvars=outvars, params={**eqn.params, "body": body})
+    return [True] * len(eqn.invars), pruned
+
+
+@functools.cache
+def _primitive() -> Any:
+    from jax.interpreters import ad, batching, mlir, partial_eval
+
+    primitive = core.Primitive(_KERNEL)
+    primitive.multiple_results = True
+    primitive.def_impl(_vectorized)
+    primitive.def_abstract_eval(_shapes)
+    mlir.register_lowering(primitive, _lower)
+    batching.primitive_batchers[primitive] = _batch
+    ad.primitive_jvps[primitive] = _jvp
+    partial_eval.dce_rules[primitive] = _prune
+    return primitive
+
+
+def as_kernel(body: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
+    """`evaluate`, as one kernel if it is lowered for one CPU device."""
+    return _primitive().bind(*inputs, body=body, axes=())
+
+
+def _try_a_kernel() -> bool:
+    def halve(x: Array) -> Array:
+        def loop() -> tuple[Array, Array]:
+            return jax.lax.while_loop(lambda v: v > 1, lambda v: v / 2, x), -x
+
+        return as_kernel(*stage(loop)[:2])[0]
+
+    def every_rule(x: Array) -> Any:
+        return jax.vmap(halve)(x), jax.jvp(halve, (x[0],), (x[0],))
+
+    try:
+        x = jax.device_put(np.array([3, 8], "f"), jax.local_devices(backend="cpu")[0])
+        lowered = jax.jit(every_rule).lower(x)
+        halved, (_, slope) = jax.device_get(lowered.compile()(x))
+        right = halved.tolist() == [0.75, 1] and slope == 0.75
+        return bool(right) and "xla_cpu_small_call" in lowered.as_text()
+    except Exception:
+        return False
+
+
+@functools.cache
+def kernels_work() -> bool:
+    """Whether a trial of every rule above gives the right numbers."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    # A thread of its own is outside the caller's trace, mesh and local settings.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(_try_a_kernel).result()

@@ -1,0 +1,159 @@
+"""Traced programs that are equal only if they are certain to compute the same.
+
+A program is *shared* if it is nothing but mathematics, so that a cache may keep it
+for good. It is *private* if it also holds something of the user's, such as a
+callback or an array inside a loop, which is compared by identity. It is *unique* if
+it holds what cannot be compared: a derivative rule, whose Python code may read
+anything. A rule is ignored where no derivative can be taken.
+"""
+
+import enum
+import sys
+import types
+import weakref
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from vmjax._core import jax_compat
+from vmjax._core.jax_compat import Jaxpr
+
+_VALUES = (type(None), int, str, bytes, enum.Enum, np.dtype, type)
+
+
+def _is_global(function: Any) -> bool:
+    """Whether its module holds it under its name, and so keeps it alive anyway."""
+    module = sys.modules.get(getattr(function, "__module__", None) or "")
+    return getattr(module, getattr(function, "__name__", ""), None) is function
+
+
+class Program:
+    """An open jaxpr as a key.
+
+    Attributes:
+        private: Whether it holds anything of the user's.
+        unique: Whether it equals no other program.
+        skips_rules: Whether it was compared without some derivative rule.
+        owner: A weak reference to the user's function, or None.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, rules: bool, owner: Any = None) -> None:
+        self.jaxpr, self._rules = jaxpr, rules
+        self.private = self.unique = self.skips_rules = False
+        try:
+            self._key = self._of_jaxpr(jaxpr)
+            self._hash = hash(self._key)
+        except Exception:  # JAX has changed in a way that we do not know.
+            self._key = self._incomparable()
+            self._hash = hash(self._key)
+        try:
+            self.owner = weakref.ref(owner) if self.private else None
+        except TypeError:
+            self.owner = None
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+    def _incomparable(self) -> Hashable:
+        self.private = self.unique = True
+        return object()
+
+    def _of_value(self, value: Any) -> Any:
+        kind = type(value)
+        if isinstance(value, _VALUES):
+            return kind, value
+        if isinstance(value, float | complex | np.generic):
+            return kind, repr(value)  # 0.0 == -0.0, and NaN equals nothing.
+        if jax_compat.is_jaxpr(value):
+            return self._of_jaxpr(value)
+        if isinstance(value, tuple | list):
+            return kind, *map(self._of_value, value)
+        if isinstance(value, Mapping):
+            return kind, *map(self._of_value, value.items())
+        if isinstance(value, jax.Array):
+            self.private = True
+            return id(value)  # It cannot change, and the jaxpr keeps it alive.
+        if hasattr(value, "__array__"):
+            self.private, array = True, np.asarray(value)
+            return array.dtype, array.shape, array.tobytes()
+        if callable(value) and _is_global(value):
+            return value
+        if parts := jax_compat.callback_parts(value):
+            return self._of_value(parts)
+        if kind.__module__.partition(".")[0] in ("jax", "jaxlib"):
+            known = not callable(value) or jax_compat.is_mathematics(kind.__module__)
+            return (kind, value) if known else self._incomparable()
+        if isinstance(value, types.MethodType):  # Each lookup makes a new one.
+            self.private = True
+            return id(value.__func__), id(value.__self__)
+        if callable(value):
+            self.private = True
+            return id(value)
+        return self._incomparable()
+
+    def _of_params(self, eqn: Any) -> Hashable:
+        if not jax_compat.has_rules(eqn):
+            return self._of_value(sorted(eqn.params.items()))
+        rule: Hashable = jax_compat.name_of_jax_rule(eqn)
+        if rule is None and self._rules:
+            rule = self._incomparable()
+        elif rule is None:
+            self.private = self.skips_rules = True
+        return self._of_value(jax_compat.callee(eqn)), rule
+
+    def _of_jaxpr(self, jaxpr: Jaxpr) -> Hashable:
+        inner, inputs, constants = jax_compat.contents(jaxpr)
+        numbers: dict[Any, int] = {}
+
+        def define(var: Any) -> Hashable:
+            numbers[var] = len(numbers)
+            return var.aval
+
+        def use(atom: Any) -> Hashable:
+            if not jax_compat.is_literal(atom):
+                return numbers[atom]
+            self.private |= atom.aval.ndim > 0
+            return atom.aval, np.asarray(atom.val).tobytes()
+
+        key = [tuple(map(define, inputs)), self._of_value(constants)]
+        for eqn in inner.eqns:
+            how = eqn.primitive, self._of_params(eqn), jax_compat.context_of(eqn)
+            key.append((how, *map(use, eqn.invars), tuple(map(define, eqn.outvars))))
+        return *key, tuple(map(use, inner.outvars))
+
+
+def inline(jaxpr: Jaxpr, args: Sequence[Any], rules: bool) -> list[Any]:
+    """Evaluate a program, and open each call that hides something of the user's.
+
+    Under a trace, the arrays that a jitted function closed over thus become
+    constants of the whole. Without `rules`, the user's derivative rules are left out.
+    """
+
+    def hides(eqn: Any) -> bool:
+        inner = jax_compat.callee(eqn)
+        if inner is None:
+            return False
+        if jax_compat.has_rules(eqn):
+            return not rules and jax_compat.name_of_jax_rule(eqn) is None
+        return Program(inner, rules).private
+
+    inner, inputs, constants = jax_compat.contents(jaxpr)
+    known = dict(zip(inputs, [*constants, *args], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if jax_compat.is_literal(atom) else known[atom]
+
+    for eqn in inner.eqns:
+        if hides(eqn):
+            values = inline(jax_compat.callee(eqn), [*map(read, eqn.invars)], rules)
+        else:
+            variables = [*{v: 0 for v in eqn.invars if not jax_compat.is_literal(v)}]
+            alone = jax_compat.part_of(inner, variables, eqn.outvars, [eqn])
+            values = jax_compat.evaluate(alone, [*map(read, variables)])
+        known.update(zip(eqn.outvars, values, strict=True))
+    return [*map(read, inner.outvars)]
