@@ -6,12 +6,12 @@ python benchmarks/batches.py [uneven] [many]
 import sys
 import time
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import vmjax
+from harness import common
 
 N, COUNT = 16, 4096
 ROTATION = np.array([[0.8, 0.6], [-0.6, 0.8]])

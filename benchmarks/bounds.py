@@ -13,21 +13,19 @@ import time
 import types
 from pathlib import Path
 
-import common
-import cutest_problems
-import cutest_runner
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
 import scipy.optimize
-from cutest import peer
-from cutest_problems import GTOL, MAXFEV, SMALL
 from jax.flatten_util import ravel_pytree
-from kept import kept
 
 import vmjax
-from vmjax._core.problem import Box
+from cutest import peer
+from harness import common, peers, runner
+from harness.kept import kept
+from problems import cutest as cutest_problems
+from problems.cutest import GTOL, MAXFEV, SMALL
+from vmjax._problem.problem import Box
 
 QUADRATIC = ["BQP1VAR", "BQPGABIM", "BQPGASIM", "CVXBQP1"]
 QUADRATIC += [f"NCVXBQP{k}" for k in "123"] + [f"TORSION{k}" for k in "123456ABCDEF"]
@@ -53,7 +51,7 @@ def problems():
 
 
 def run_ours(method, problem, seed=0):
-    return cutest_runner.run(problem, method, seed=seed, box=problem.box)
+    return runner.run(problem, method, seed=seed, box=problem.box)
 
 
 def cutest(methods, seed):
@@ -92,8 +90,8 @@ def report(groups, outcomes):
                 (
                     group,
                     name,
-                    f"{cutest_runner.solved(own)} of {len(own)}",
-                    cutest_runner.ratio(own, baseline),
+                    f"{runner.solved(own)} of {len(own)}",
+                    runner.ratio(own, baseline),
                     sum(a.nfev for a, _ in both) / sum(b.nfev for _, b in both),
                     f"{np.sum(gaps < -1e-4)} / {np.sum(gaps > 1e-4)}",
                 )

@@ -9,11 +9,11 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import best_times, start, table
-from peers import ours
-from speed import per_iteration, quadratic
 
 import vmjax
+from harness.common import best_times, start, table
+from harness.peers import ours
+from speed import per_iteration, quadratic
 
 WIDTHS = (1, 20, 20, 1)
 POINTS = np.linspace(0, 1, 100)

@@ -8,14 +8,15 @@ Compilation is not timed. NLopt is left out of CUTEst, where it hangs on CYCLOOC
 import sys
 import time
 
-import cutest_problems
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import peers
-from common import best_times, start, table
-from cutest_problems import GTOL, MAXFEV
+
+from harness import peers
+from harness.common import best_times, start, table
+from problems import cutest as cutest_problems
+from problems.cutest import GTOL, MAXFEV
 
 SOLVERS = {
     "vmjax default": peers.ours,

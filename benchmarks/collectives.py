@@ -4,8 +4,6 @@ The counts come from the compiled program, for a step whose first trial is taken
 with every conditional going its costlier way. The objective's own are included.
 """
 
-import common
-import hlo
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import vmjax
+from harness import common, hlo
 
 LEAVES, SIZE = 4, 2**16
 MOVES = "all-gather|all-to-all|collective-permute"

@@ -5,14 +5,14 @@ python benchmarks/cutest.py
 
 from pathlib import Path
 
-import cutest_problems
-import cutest_runner
 import numpy as np
-import peers
-from common import start, table
-from cutest_problems import GTOL, MAXFEV, SMALL, is_held_out
-from cutest_runner import Outcome, gradient_norm, ratio, solved
-from kept import kept
+
+from harness import peers, runner
+from harness.common import start, table
+from harness.kept import kept
+from harness.runner import Outcome, gradient_norm, ratio, solved
+from problems import cutest as cutest_problems
+from problems.cutest import GTOL, MAXFEV, SMALL, is_held_out
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "profiles.png"
 
@@ -29,7 +29,7 @@ def peer(make):
 
 
 def ours(method):
-    return lambda problem, seed: cutest_runner.run(problem, method, seed=seed)
+    return lambda problem, seed: runner.run(problem, method, seed=seed)
 
 
 SOLVERS = {

@@ -9,13 +9,13 @@ than 1% of |f|, or less than a millionth of what f had fallen.
 import collections
 import sys
 
-import cutest_problems
-import cutest_runner
 import jax
 import numpy as np
-from common import start, table
 
 import vmjax
+from harness import runner
+from harness.common import start, table
+from problems import cutest as cutest_problems
 
 
 def solve_in_float32(problem):
@@ -40,7 +40,7 @@ def is_stationary(problem, x, g32):
 
 def is_minimum(problem, x):
     f0, f = (float(problem.value_and_grad(v)[0]) for v in (problem.x0, x.astype(float)))
-    polished = cutest_runner.run(problem, x0=x.astype(float), maxfev=500).f
+    polished = runner.run(problem, x0=x.astype(float), maxfev=500).f
     return f - polished <= max(0.01 * abs(f), 1e-6 * (f0 - f))
 
 

@@ -9,14 +9,14 @@ method is compiled once. A second derivative counts as an evaluation.
 import functools
 import sys
 
-import common
 import jax
 import jax.numpy as jnp
-import nist_problems
 import numpy as np
-import residual_problems
 
 import vmjax
+from harness import common
+from problems import nist as nist_problems
+from problems import residual as residual_problems
 
 M, N, BUDGET = 250, 10, 2000
 GaussNewton = vmjax.GaussNewton

@@ -5,13 +5,13 @@ python benchmarks/many_fits.py [float32]
 
 import sys
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
 
 import vmjax
+from harness import common
 
 FITS, POINTS = 10_000, 50
 T = np.linspace(-3, 3, POINTS)

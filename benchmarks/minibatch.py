@@ -4,7 +4,6 @@ A 64-32-10 network, batches of 64, five seeds. Each optimizer with a learning ra
 gets the one of its grid whose median final loss is lowest.
 """
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jax import lax
 from sklearn.datasets import load_digits
 
 import vmjax
+from harness import common
 
 SEEDS, BATCH, TRAIN, MARKS = 5, 64, 1500, (200, 600, 2000)
 EVERY = 10  # The steps between measurements of the whole training set.

@@ -10,14 +10,14 @@ import argparse
 import collections
 import warnings
 
-import common
 import jax
 import numpy as np
 import optimistix
 import scipy.optimize
-from nist_problems import MODELS, digits, read
 
 import vmjax
+from harness import common
+from problems.nist import MODELS, digits, read
 
 BUDGET = 5000
 

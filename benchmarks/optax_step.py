@@ -6,13 +6,13 @@ that of its evaluations, which are counted, and timed apart.
 
 import time
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
 import vmjax
+from harness import common
 
 LAYERS, WIDTH, ROWS, STEPS = 50, 141, 16, 15
 

@@ -8,16 +8,14 @@ import dataclasses
 import functools
 import sys
 
-import cutest_problems
-import cutest_runner
-import peers
-from common import start, table
-from cutest import peer
-from cutest_problems import GTOL, MAXFEV
-from cutest_runner import ratio, solved
-from kept import kept
-
 import vmjax
+from cutest import peer
+from harness import peers, runner
+from harness.common import start, table
+from harness.kept import kept
+from harness.runner import ratio, solved
+from problems import cutest as cutest_problems
+from problems.cutest import GTOL, MAXFEV
 
 SCALABLE = """ARWHEAD BDQRTIC BOX BROYDN3DLS BROYDN7D CHAINWOO COSINE CURLY10 DIXMAANB
 DIXMAANE1 DIXMAANH DIXMAANJ DIXMAANM1 DIXMAANP DIXON3DQ DQDRTIC DQRTIC EDENSCH EG2
@@ -56,7 +54,7 @@ def outcomes(method, chosen):
     def run(problem):
         if isinstance(method, tuple):
             return peer(lambda p: peers.nlopt(p.fun, GTOL, MAXFEV, *method))(problem, 0)
-        return cutest_runner.run(problem, method, pad=False)
+        return runner.run(problem, method, pad=False)
 
     return kept(f"papers {method!r}", run, chosen)
 

@@ -8,9 +8,9 @@ import sys
 
 import jax
 import jax.numpy as jnp
-from common import best_times, start, table
 
 import vmjax
+from harness.common import best_times, start, table
 from vmjax._methods.compact import TwoLoopLBFGS
 
 N, FEW, MANY = 10**6, 3, 15

@@ -9,11 +9,11 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
-from common import best_times, rosenbrock, start, table
-from peers import ours
 
 import vmjax
+from harness import peers
+from harness.common import best_times, rosenbrock, start, table
+from harness.peers import ours
 
 BUDGET = 10**6
 

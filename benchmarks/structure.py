@@ -8,12 +8,12 @@ Times are of one compiled solve each, without compilation.
 import argparse
 import time
 
-import common
 import jax
 import numpy as np
-from separable_problems import FITS, PROBLEMS
 
 import vmjax
+from harness import common
+from problems.separable import FITS, PROBLEMS
 
 N, GTOL, MAXFEV = 1000, 1e-6, 10_000
 METHODS = [

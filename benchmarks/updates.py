@@ -6,15 +6,15 @@ python benchmarks/updates.py [survey] [named] [regions]
 import functools
 import sys
 
-import cutest_problems
-import cutest_runner
 import numpy as np
-from common import start, table
-from cutest_problems import SMALL
-from cutest_runner import ratio, solved
-from kept import kept
 
 import vmjax
+from harness import runner
+from harness.common import start, table
+from harness.kept import kept
+from harness.runner import ratio, solved
+from problems import cutest as cutest_problems
+from problems.cutest import SMALL
 
 BUDGET = 1000
 COSTLY = ("DMN15102LS", "DMN15103LS")
@@ -40,7 +40,7 @@ def problems():
 
 def outcomes(method, search=None, largest=SMALL):
     def run(problem):
-        return cutest_runner.run(problem, method, search, maxfev=BUDGET)
+        return runner.run(problem, method, search, maxfev=BUDGET)
 
     chosen = [problem for problem in problems() if problem.n <= largest]
     return kept(f"updates {method!r} {search!r}", run, chosen)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vmjax._core.layout import Layout
 from vmjax._methods.names import choose
+from vmjax._problem.layout import Layout
 
 START = np.array([-1.2, 1.0])
 

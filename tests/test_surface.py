@@ -17,9 +17,9 @@ import pytest
 
 import vmjax
 from tests.support import classes
-from vmjax._core.layout import Layout
 from vmjax._methods.gauss_newton.names import NAMED as FITS
 from vmjax._methods.names import choose
+from vmjax._problem.layout import Layout
 
 RECORD = Path(__file__).with_name("surface.json")
 ROOT = Path(__file__).parents[1]
@@ -119,7 +119,7 @@ def test_the_api_page_lists_every_export():
 
 
 def test_imports_point_down():
-    layers = ["_core", "_methods", "_steps", "_solvers"]
+    layers = ["_core", "_linalg", "_problem", "_methods", "_steps", "_loop", "_api"]
     for height, layer in enumerate(layers):
         for path in (ROOT / "vmjax" / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

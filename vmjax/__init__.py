@@ -1,9 +1,16 @@
 """Variable metric (quasi-Newton) optimization in JAX."""
 
-from vmjax._core.bounds import Bounds
-from vmjax._core.fit_result import LeastSquaresResult
-from vmjax._core.result import Result
-from vmjax._core.separable import Separable
+from vmjax import _moved
+from vmjax._api.batch.door import minimize_batch
+from vmjax._api.least_squares.door import least_squares
+from vmjax._api.least_squares.result import LeastSquaresResult
+from vmjax._api.minimize import minimize
+from vmjax._api.optax.cache import drop_cached_value
+from vmjax._api.optax.metric import scale_by_metric
+from vmjax._api.optax.optimizer import as_optax
+from vmjax._api.result import Result
+from vmjax._api.scipy.door import as_scipy
+from vmjax._api.watch.plot import plot_history
 from vmjax._core.status import Status
 from vmjax._methods.broyden import Broyden
 from vmjax._methods.compact import LBFGS, CorrectedBNS, DiagonalLBFGS
@@ -15,17 +22,13 @@ from vmjax._methods.newton import NewtonCG, NonlinearCG
 from vmjax._methods.reduced import Subspace
 from vmjax._methods.shifted import LimitedShifted, ShiftedBroyden
 from vmjax._methods.structured import Partitioned, SparseHessian
-from vmjax._solvers.batch import minimize_batch
-from vmjax._solvers.least_squares import least_squares
-from vmjax._solvers.minimize import minimize
-from vmjax._solvers.optax import as_optax
-from vmjax._solvers.optax_cache import drop_cached_value
-from vmjax._solvers.optax_metric import scale_by_metric
-from vmjax._solvers.plot import plot_history
-from vmjax._solvers.scipy import as_scipy
+from vmjax._problem.bounds import Bounds
+from vmjax._problem.separable import Separable
 from vmjax._steps.line_search import Backtracking, FixedStep
 from vmjax._steps.trust_region import TrustRegion
 from vmjax._steps.wolfe import Wolfe
+
+_moved.install()
 
 __all__ = [
     "LBFGS",

@@ -12,8 +12,8 @@ from scipy.optimize import lsq_linear
 import vmjax
 from tests.support import START, random_spd, rosenbrock
 from vmjax import Bounds, Status
-from vmjax._core.problem import Box
-from vmjax._steps import bounded_dense
+from vmjax._methods.broyden import box as bounded_dense
+from vmjax._problem.problem import Box
 
 BOTH = pytest.mark.parametrize("method", ["lbfgs", "bfgs"])
 

@@ -1,1 +1,1 @@
-"""Vectors, problems, stopping and results: what every other layer builds on."""
+"""What every layer uses: settings, statuses, and the dealings with JAX and XLA."""

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from vmjax._core.jax_compat import is_tracer
-from vmjax._core.layout import Layout, is_array
 from vmjax._methods.protocol import Pair
+from vmjax._problem.layout import Layout, is_array
 
 MAX_DENSE_SIZE = 10_000
 

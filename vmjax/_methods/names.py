@@ -5,7 +5,6 @@ import types
 from collections.abc import Mapping
 from typing import Any
 
-from vmjax._core.layout import Layout
 from vmjax._core.settings import check_choice
 from vmjax._methods import (
     broyden,
@@ -17,6 +16,7 @@ from vmjax._methods import (
     structured,
 )
 from vmjax._methods.protocol import Method
+from vmjax._problem.layout import Layout
 
 METHODS: Mapping[str, Method] = types.MappingProxyType(
     {

@@ -13,11 +13,11 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.krylov import Linear
-from vmjax._core.layout import Layout
-from vmjax._core.objective import Evaluate, Objective
-from vmjax._core.problem import Point, Problem
-from vmjax._core.vectors import Vector, dot, dtype_of, epsilon, select, zeros_like
+from vmjax._linalg.krylov import Linear
+from vmjax._linalg.vectors import Vector, dot, dtype_of, epsilon, select, zeros_like
+from vmjax._problem.layout import Layout
+from vmjax._problem.objective import Evaluate, Objective
+from vmjax._problem.problem import Point, Problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Method(abc.ABC):
     looks up by name.
     """
 
-    #: It keeps to `_core.vectors`, so it can be sharded. If not, x is always packed.
+    #: It keeps to `_linalg.vectors`, so it can be sharded. If not, x is always packed.
     limited_memory: ClassVar[bool] = True
     #: It reads `Pair.yy`, so a pair whose y'y underflows is of no use.
     needs_yy: ClassVar[bool] = True

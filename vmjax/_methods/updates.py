@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.vectors import dot
+from vmjax._linalg.vectors import dot
 from vmjax._methods.protocol import Pair
 
 # A rejected trial teaches nothing about x if f rose by this many times s'g.

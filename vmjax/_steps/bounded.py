@@ -17,13 +17,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.problem import Box
 from vmjax._core.settings import settings
-from vmjax._core.vectors import Vector, dot, each, epsilon, max_abs, norm, select
+from vmjax._linalg.vectors import Vector, dot, each, epsilon, max_abs, norm, select
 from vmjax._methods import compact, shifted
 from vmjax._methods.broyden import Broyden
+from vmjax._methods.broyden import box as bounded_dense
 from vmjax._methods.protocol import Method, Pair
-from vmjax._steps import bounded_dense
+from vmjax._problem.problem import Box
 from vmjax._steps.line_search import Backtracking
 from vmjax._steps.protocol import Plan, StepControl, Trial, Verdict
 from vmjax._steps.wolfe import Wolfe

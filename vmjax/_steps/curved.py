@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from vmjax._core.settings import settings
-from vmjax._core.vectors import dot
+from vmjax._linalg.vectors import dot
 from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
 from vmjax._methods.protocol import Method, Pair
 from vmjax._steps.protocol import Plan

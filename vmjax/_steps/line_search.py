@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmjax._core.settings import check_between, check_integer, settings
-from vmjax._core.vectors import dot, norm
+from vmjax._linalg.vectors import dot, norm
 from vmjax._methods.protocol import Method, Pair
 from vmjax._steps.protocol import Plan, StepControl, Trial, Verdict
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from vmjax._core.vectors import Vector
+from vmjax._linalg.vectors import Vector
 from vmjax._methods.protocol import Method, Pair
 
 

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core import subproblem
-from vmjax._core.krylov import Step, forcing
 from vmjax._core.settings import check_between, check_choice, check_integer, settings
-from vmjax._core.vectors import Vector, dot, length, max_abs, size
+from vmjax._linalg import subproblem
+from vmjax._linalg.krylov import Step, forcing
+from vmjax._linalg.vectors import Vector, dot, length, max_abs, size
 from vmjax._methods.protocol import Method, Model, Pair
 from vmjax._steps.line_search import model_minimum, retreat
 from vmjax._steps.protocol import Plan, StepControl, Trial, Verdict

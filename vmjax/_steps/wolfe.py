@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmjax._core.settings import check_between, check_integer, settings
-from vmjax._core.vectors import select
+from vmjax._linalg.vectors import select
 from vmjax._methods.protocol import Pair
 from vmjax._steps.line_search import LineSearch, decreased, model_minimum, retreat
 from vmjax._steps.protocol import Trial, Verdict

@@ -8,8 +8,8 @@ from scipy.optimize import minimize_scalar
 import vmjax
 from tests.support import Driver, bfgs_update, convex_gradient, random_spd
 from vmjax import Broyden
-from vmjax._core.layout import Layout
 from vmjax._methods.broyden import rules
+from vmjax._problem.layout import Layout
 
 N = 5
 H = np.linalg.inv(random_spd(N, seed=3, condition=4.0))

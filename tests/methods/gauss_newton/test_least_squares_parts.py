@@ -10,10 +10,10 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from vmjax import GaussNewton
-from vmjax._core.problem import Box, Point
-from vmjax._core.residuals import Fit
 from vmjax._methods.gauss_newton import corrections, geodesic, spectrum
 from vmjax._methods.gauss_newton.active_set import free_variables, step_in_box
+from vmjax._problem.problem import Box, Point
+from vmjax._problem.residuals import Fit
 
 RNG = np.random.default_rng(0)
 M, N = 7, 3

@@ -6,11 +6,11 @@ import scipy.optimize
 
 import vmjax
 from tests.methods.structured.walk import walk
-from vmjax._core.layout import Layout
-from vmjax._core.residuals import Residuals
-from vmjax._core.stopping import Limits
+from vmjax._api.least_squares.door import assemble
+from vmjax._loop.floor import Limits
 from vmjax._methods.structured import patterns
-from vmjax._solvers.least_squares import assemble
+from vmjax._problem.layout import Layout
+from vmjax._problem.residuals import Residuals
 
 N = 6
 

@@ -11,9 +11,9 @@ from jax.experimental import sparse
 
 import vmjax
 from tests.methods.structured.walk import walk, windows
+from vmjax._api.minimize import assemble
 from vmjax._methods.structured import patterns
 from vmjax._methods.structured.colouring import column_colouring, star_colouring
-from vmjax._solvers.minimize import assemble
 
 N = 8
 RNG = np.random.default_rng(0)

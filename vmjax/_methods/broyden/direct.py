@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.problem import Point
 from vmjax._core.settings import settings
-from vmjax._core.vectors import dot, matmul, select
+from vmjax._linalg.vectors import dot, matmul, select
 from vmjax._methods.broyden.family import Family
 from vmjax._methods.broyden.rules import Scalars, dual
 from vmjax._methods.broyden.secant import condition, first_memory
 from vmjax._methods.initial import as_matrix, first_hessian, first_inverse
 from vmjax._methods.protocol import Model, Pair
 from vmjax._methods.updates import count, credible, rank_two
+from vmjax._problem.problem import Point
 
 
 class DirectState(NamedTuple):

@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.layout import Layout
 from vmjax._core.settings import (
     array_field,
     check_between,
@@ -17,12 +16,13 @@ from vmjax._core.settings import (
     check_integer,
     settings,
 )
-from vmjax._core.vectors import dot, epsilon, length
+from vmjax._linalg.vectors import dot, epsilon, length
 from vmjax._methods.broyden import rules
 from vmjax._methods.broyden.rules import Scalars
 from vmjax._methods.broyden.secant import SECANTS
 from vmjax._methods.initial import MAX_DENSE_SIZE, check_dense_size, pack_initial
 from vmjax._methods.protocol import Method, Pair
+from vmjax._problem.layout import Layout
 
 
 def multiple(s: Array, d: Array) -> tuple[Array, Array]:

@@ -14,10 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from vmjax._core.layout import Layout
-from vmjax._core.problem import Point
 from vmjax._core.settings import settings
-from vmjax._core.vectors import dot, matmul, select
+from vmjax._linalg.vectors import dot, matmul, select
 from vmjax._methods.broyden.direct import DirectForm
 from vmjax._methods.broyden.family import Family, multiple
 from vmjax._methods.broyden.product import ProductForm, check_product
@@ -26,6 +24,8 @@ from vmjax._methods.broyden.secant import condition, first_memory
 from vmjax._methods.initial import as_matrix, first_inverse
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.updates import count, rank_two
+from vmjax._problem.layout import Layout
+from vmjax._problem.problem import Point
 
 # From this n on, the rewrite of H is a branch of its own. Otherwise XLA fuses the
 # making of p, q and the reset into it, and repeats that for every entry.

@@ -18,17 +18,17 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from vmjax._core.jax_compat import is_tracer
-from vmjax._core.layout import Layout
-from vmjax._core.objective import Evaluate, Objective
-from vmjax._core.problem import Point
 from vmjax._core.settings import settings
-from vmjax._core.vectors import dot, matmul, select
+from vmjax._linalg.vectors import dot, matmul, select
 from vmjax._methods.broyden.family import Family, multiple
 from vmjax._methods.broyden.rules import Scalars
 from vmjax._methods.broyden.secant import condition, first_memory
 from vmjax._methods.initial import as_matrix, first_inverse
 from vmjax._methods.protocol import Method, Model, Pair
 from vmjax._methods.updates import count, credible
+from vmjax._problem.layout import Layout
+from vmjax._problem.objective import Evaluate, Objective
+from vmjax._problem.problem import Point
 
 _UPDATES = (1, "bfgs", 0, "dfp", "sr1", "sr1-bfgs")
 

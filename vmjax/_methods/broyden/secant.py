@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.vectors import dot, epsilon, norm, select
+from vmjax._linalg.vectors import dot, epsilon, norm, select
 from vmjax._methods.protocol import Pair
 
 SECANTS = ("plain", "nonquadratic", "modified", "two-step")

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from vmjax._core import vectors
 from vmjax._core.settings import check_between, check_choice, check_integer, settings
-from vmjax._core.vectors import Stack, Vector, matmul
+from vmjax._linalg import vectors
+from vmjax._linalg.vectors import Stack, Vector, matmul
 from vmjax._methods.compact.decompositions import by_previous, by_subsequent
 from vmjax._methods.compact.ring import next_slot, record
 from vmjax._methods.protocol import Method, Pair

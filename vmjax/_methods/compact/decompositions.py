@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.vectors import matmul
+from vmjax._linalg.vectors import matmul
 
 
 def _thresholds(sigma: Array) -> tuple[float, float]:

@@ -30,13 +30,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core import vectors
-from vmjax._core.layout import Layout
 from vmjax._core.settings import array_field, check_integer, settings
-from vmjax._core.vectors import Stack, Vector, dot, matmul, select
+from vmjax._linalg import vectors
+from vmjax._linalg.vectors import Stack, Vector, dot, matmul, select
 from vmjax._methods.compact.ring import add_to_inverse, next_slot
 from vmjax._methods.initial import pack_initial
 from vmjax._methods.protocol import Method, Pair
+from vmjax._problem.layout import Layout
 
 # Figures are evaluations against these settings, on 18 large problems from the tuning
 # half of CUTEst, from two starts, and five regressions, networks and PDEs.

@@ -24,15 +24,15 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core import vectors
-from vmjax._core.layout import Layout
 from vmjax._core.settings import array_field, check_choice, check_integer, settings
-from vmjax._core.vectors import Stack, Vector, matmul, select
+from vmjax._linalg import vectors
+from vmjax._linalg.vectors import Stack, Vector, matmul, select
 from vmjax._methods.compact.ring import add_to_inverse, next_slot, record
 from vmjax._methods.direct import LimitedBroyden
 from vmjax._methods.initial import geometric_mean, pack_initial
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.updates import count
+from vmjax._problem.layout import Layout
 
 
 class LBFGSState(NamedTuple):

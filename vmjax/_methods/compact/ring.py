@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.vectors import Stack, matmul, write_row
+from vmjax._linalg.vectors import Stack, matmul, write_row
 from vmjax._methods.protocol import Pair
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core import vectors
 from vmjax._core.settings import check_integer, settings
-from vmjax._core.vectors import Stack, Vector, dot, read_row
+from vmjax._linalg import vectors
+from vmjax._linalg.vectors import Stack, Vector, dot, read_row
 from vmjax._methods.compact.ring import next_slot, record
 from vmjax._methods.protocol import Method, Pair
 

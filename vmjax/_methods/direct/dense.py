@@ -12,10 +12,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.layout import Layout
-from vmjax._core.problem import Point
 from vmjax._core.settings import array_field, check_choice, check_integer, settings
-from vmjax._core.vectors import dot, length, matmul, select
+from vmjax._linalg.vectors import dot, length, matmul, select
 from vmjax._methods.broyden.rules import RATIOS, Scalars
 from vmjax._methods.direct.indefinite import (
     downhill,
@@ -31,6 +29,8 @@ from vmjax._methods.initial import (
 )
 from vmjax._methods.protocol import Method, Model, Pair
 from vmjax._methods.updates import count, credible
+from vmjax._problem.layout import Layout
+from vmjax._problem.problem import Point
 
 
 class IndefiniteState(NamedTuple):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.vectors import Vector, dot
+from vmjax._linalg.vectors import Vector, dot
 
 
 def sr1_exists(pivot: Array, b: Array, lengths: Array) -> Array:

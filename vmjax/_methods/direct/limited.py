@@ -19,11 +19,9 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core import vectors
-from vmjax._core.layout import Layout
-from vmjax._core.problem import Point
 from vmjax._core.settings import array_field, check_choice, check_integer, settings
-from vmjax._core.vectors import Stack, Vector, dot, length, matmul
+from vmjax._linalg import vectors
+from vmjax._linalg.vectors import Stack, Vector, dot, length, matmul
 from vmjax._methods.broyden.rules import RATIOS, Scalars
 from vmjax._methods.direct.indefinite import (
     downhill,
@@ -33,6 +31,8 @@ from vmjax._methods.direct.indefinite import (
 from vmjax._methods.initial import geometric_mean, pack_initial
 from vmjax._methods.protocol import Method, Model, Pair
 from vmjax._methods.updates import count, credible, rank_two
+from vmjax._problem.layout import Layout
+from vmjax._problem.problem import Point
 
 _RATIO = {"sr1": "sr1", "dfp": "c/b", "bfgs": "b/a"}
 

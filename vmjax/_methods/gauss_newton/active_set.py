@@ -12,11 +12,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.krylov import Linear, conjugate_gradients
-from vmjax._core.problem import Box, Point
-from vmjax._core.vectors import dot, length
+from vmjax._linalg.krylov import Linear, conjugate_gradients
+from vmjax._linalg.vectors import dot, length
 from vmjax._methods.gauss_newton.units import as_units
 from vmjax._methods.protocol import Pair
+from vmjax._problem.problem import Box, Point
 
 # The projected path is tried at 1, 1/4, 1/16, ... and at its first corner.
 PATH_POINTS = 4

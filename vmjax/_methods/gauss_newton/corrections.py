@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.factorizations import gram
-from vmjax._core.residuals import Fit
 from vmjax._core.settings import check_between
-from vmjax._core.vectors import combine, dot, epsilon, length, matmul, products
+from vmjax._linalg.factorizations import gram
+from vmjax._linalg.vectors import combine, dot, epsilon, length, matmul, products
 from vmjax._methods.protocol import Pair
+from vmjax._problem.residuals import Fit
 
 
 class Step(NamedTuple):

@@ -11,12 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.factorizations import cholesky, gram, row_norms, triangular_factor
-from vmjax._core.objective import Evaluate
-from vmjax._core.problem import Point
-from vmjax._core.residuals import Fit, FitProblem, Residuals
 from vmjax._core.settings import check_choice, check_integer, settings
-from vmjax._core.vectors import (
+from vmjax._linalg.factorizations import cholesky, gram, row_norms, triangular_factor
+from vmjax._linalg.vectors import (
     combine,
     dot,
     length,
@@ -38,6 +35,9 @@ from vmjax._methods.gauss_newton.units import (
     runs_away,
 )
 from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._problem.objective import Evaluate
+from vmjax._problem.problem import Point
+from vmjax._problem.residuals import Fit, FitProblem, Residuals
 
 MAX_ENTRIES = 100_000_000
 

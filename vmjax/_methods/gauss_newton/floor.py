@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core import stopping
-from vmjax._core.problem import Point
-from vmjax._core.vectors import combine, dot, length, products
+from vmjax._linalg.vectors import combine, dot, length, products
+from vmjax._loop import floor as stopping
+from vmjax._problem.problem import Point
 
 # The digits that float64 has to spare are given up only if they would lower the cost
 # by less than this share, since the covariance is proportional to the cost.

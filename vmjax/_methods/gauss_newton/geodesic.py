@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.vectors import combine, dot
+from vmjax._linalg.vectors import combine, dot
 from vmjax._methods.protocol import Pair
 
 # The longest correction that is believed, as a share of the step.

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.krylov import Linear, forcing
-from vmjax._core.objective import Evaluate
-from vmjax._core.problem import Point
-from vmjax._core.residuals import FitProblem, Residuals, pull_back, push_forward
 from vmjax._core.settings import settings
-from vmjax._core.vectors import max_abs
+from vmjax._linalg.krylov import Linear, forcing
+from vmjax._linalg.vectors import max_abs
 from vmjax._methods.gauss_newton.active_set import truncated_step
 from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
 from vmjax._methods.gauss_newton.units import as_units
 from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._problem.objective import Evaluate
+from vmjax._problem.problem import Point
+from vmjax._problem.residuals import FitProblem, Residuals, pull_back, push_forward
 
 # Random products that estimate the column norms: at a start, and at later iterates.
 FIRST_PROBES, PROBES = 32, 4

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.objective import Evaluate, Objective
-from vmjax._core.problem import Point
-from vmjax._core.residuals import Fit, FitProblem, Residuals
 from vmjax._core.settings import settings
 from vmjax._methods.protocol import Method, Pair
+from vmjax._problem.objective import Evaluate, Objective
+from vmjax._problem.problem import Point
+from vmjax._problem.residuals import Fit, FitProblem, Residuals
 
 
 @settings

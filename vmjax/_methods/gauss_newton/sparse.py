@@ -13,12 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from vmjax._core.jax_compat import sparse_matrix
-from vmjax._core.objective import Evaluate
-from vmjax._core.problem import Point
-from vmjax._core.residuals import Fit, Residuals, pull_back, push_forward
 from vmjax._core.settings import array_field, check_choice, settings
-from vmjax._core.tracing import trace
-from vmjax._core.vectors import dot, epsilon, length, select, zeros_like
+from vmjax._linalg.vectors import dot, epsilon, length, select, zeros_like
 from vmjax._methods.gauss_newton.active_set import truncated_step
 from vmjax._methods.gauss_newton.corrections import check_switch, is_slow
 from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
@@ -28,6 +24,10 @@ from vmjax._methods.structured import patterns, projections
 from vmjax._methods.structured.base import SIGNAL, Operator, Structured, gather
 from vmjax._methods.structured.colouring import column_colouring
 from vmjax._methods.structured.patterns import Pattern
+from vmjax._problem.objective import Evaluate
+from vmjax._problem.problem import Point
+from vmjax._problem.residuals import Fit, Residuals, pull_back, push_forward
+from vmjax._problem.tracing import trace
 
 CORRECTIONS = ("marwil", "partitioned", "factorized", "sr1")
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.factorizations import singular
-from vmjax._core.vectors import combine, products
+from vmjax._linalg.factorizations import singular
+from vmjax._linalg.vectors import combine, products
 
 NEWTON_STEPS = 4
 

@@ -19,10 +19,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.factorizations import row_norms
-from vmjax._core.problem import Point
-from vmjax._core.residuals import works
-from vmjax._core.vectors import length
+from vmjax._linalg.factorizations import row_norms
+from vmjax._linalg.vectors import length
+from vmjax._problem.problem import Point
+from vmjax._problem.residuals import works
 
 
 def as_units(norms: Array) -> Array:

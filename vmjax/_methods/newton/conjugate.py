@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core import vectors
-from vmjax._core.problem import Point
 from vmjax._core.settings import check_choice, settings
-from vmjax._core.vectors import Vector, dot, select
+from vmjax._linalg import vectors
+from vmjax._linalg.vectors import Vector, dot, select
 from vmjax._methods.protocol import Method, Pair
+from vmjax._problem.problem import Point
 
 _BETAS = ("polak-ribiere", "fletcher-reeves", "hestenes-stiefel", "hager-zhang")
 

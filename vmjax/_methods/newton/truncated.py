@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core import vectors
-from vmjax._core.krylov import conjugate_gradients, forcing
-from vmjax._core.layout import Layout
-from vmjax._core.problem import Point
 from vmjax._core.settings import array_field, check_integer, settings
-from vmjax._core.tracing import Traced, trace
-from vmjax._core.vectors import Vector, dot, max_abs, select
+from vmjax._linalg import vectors
+from vmjax._linalg.krylov import conjugate_gradients, forcing
+from vmjax._linalg.vectors import Vector, dot, max_abs, select
 from vmjax._methods.initial import pack_initial
 from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._problem.layout import Layout
+from vmjax._problem.problem import Point
+from vmjax._problem.tracing import Traced, trace
 
 
 class NewtonCGState(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.vectors import matmul
+from vmjax._linalg.vectors import matmul
 
 
 class Frame(NamedTuple):

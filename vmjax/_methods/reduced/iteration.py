@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core import vectors
-from vmjax._core.vectors import Stack, Vector, dot, each, epsilon, matmul
+from vmjax._linalg import vectors
+from vmjax._linalg.vectors import Stack, Vector, dot, each, epsilon, matmul
 from vmjax._methods.initial import geometric_mean
 from vmjax._methods.protocol import Pair
 from vmjax._methods.reduced import turning

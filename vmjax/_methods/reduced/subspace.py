@@ -2,14 +2,14 @@
 
 import jax.numpy as jnp
 
-from vmjax._core import vectors
 from vmjax._core.settings import (
     check_choice,
     check_integer,
     check_nonnegative,
     settings,
 )
-from vmjax._core.vectors import Vector
+from vmjax._linalg import vectors
+from vmjax._linalg.vectors import Vector
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.reduced import frame, iteration
 from vmjax._methods.reduced.iteration import Rules, SubspaceState

@@ -6,8 +6,8 @@ They are those of Vlcek and Luksan (2002), sections 2.3 and 2.5.
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core import vectors
-from vmjax._core.vectors import Stack, epsilon, matmul
+from vmjax._linalg import vectors
+from vmjax._linalg.vectors import Stack, epsilon, matmul
 from vmjax._methods.reduced.frame import Frame, pick, unit
 
 

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.vectors import Vector, dot, epsilon
+from vmjax._linalg.vectors import Vector, dot, epsilon
 from vmjax._methods.protocol import Pair
 
 

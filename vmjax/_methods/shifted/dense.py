@@ -10,7 +10,6 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.layout import Layout
 from vmjax._core.settings import (
     check_between,
     check_choice,
@@ -18,12 +17,13 @@ from vmjax._core.settings import (
     check_nonnegative,
     settings,
 )
-from vmjax._core.vectors import dot, epsilon, matmul
+from vmjax._linalg.vectors import dot, epsilon, matmul
 from vmjax._methods.broyden.secant import condition
 from vmjax._methods.initial import MAX_DENSE_SIZE, check_dense_size
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.shifted.shift import check_shift, relative_shift
 from vmjax._methods.updates import count, rank_two
+from vmjax._problem.layout import Layout
 
 EARLY_UPDATES = 6
 

@@ -13,20 +13,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core import vectors
-from vmjax._core.problem import Point
 from vmjax._core.settings import (
     check_choice,
     check_integer,
     check_nonnegative,
     settings,
 )
-from vmjax._core.vectors import Stack, Vector, dot, each, matmul, select
+from vmjax._linalg import vectors
+from vmjax._linalg.vectors import Stack, Vector, dot, each, matmul, select
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.shifted import columns, nearest
 from vmjax._methods.shifted.columns import Plane, Shifted
 from vmjax._methods.shifted.shift import check_shift, relative_shift
 from vmjax._methods.updates import count
+from vmjax._problem.problem import Point
 
 RULES: dict[str, Callable[[Plane, Shifted], Vector]] = {
     "t1": columns.t1,

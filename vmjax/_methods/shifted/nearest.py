@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.vectors import Vector, dot, epsilon, matmul
+from vmjax._linalg.vectors import Vector, dot, epsilon, matmul
 from vmjax._methods.shifted.columns import Plane, Shifted
 from vmjax._methods.shifted.shift import LEAST_SHIFT, MOST_SHIFT
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmjax._core.settings import check_between, check_choice
-from vmjax._core.vectors import dot, epsilon
+from vmjax._linalg.vectors import dot, epsilon
 from vmjax._methods.protocol import Pair
 
 LEAST_SHIFT, MOST_SHIFT = 0.2, 0.8

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.krylov import Linear, ample_products, conjugate_gradients
-from vmjax._core.problem import Point
 from vmjax._core.settings import check_between, check_integer
-from vmjax._core.vectors import epsilon, length
+from vmjax._linalg.krylov import Linear, ample_products, conjugate_gradients
+from vmjax._linalg.vectors import epsilon, length
 from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._problem.problem import Point
 
 # A difference is trusted if it is this many times the rounding error of its terms.
 SIGNAL = 16

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmjax._core.layout import Layout
-from vmjax._core.objective import Evaluate, Objective
-from vmjax._core.problem import Point
-from vmjax._core.separable import Kind, Separable, kinds_of, one_array
 from vmjax._methods.structured.base import gather, scatter
+from vmjax._problem.layout import Layout
+from vmjax._problem.objective import Evaluate, Objective
+from vmjax._problem.problem import Point
+from vmjax._problem.separable import Kind, Separable, kinds_of, one_array
 
 
 def positions(objective: Objective) -> tuple[Any, ...]:

@@ -12,9 +12,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.objective import Evaluate, Objective
-from vmjax._core.problem import Point
-from vmjax._core.separable import Separable
 from vmjax._core.settings import (
     array_field,
     check_between,
@@ -22,7 +19,7 @@ from vmjax._core.settings import (
     check_integer,
     settings,
 )
-from vmjax._core.vectors import epsilon
+from vmjax._linalg.vectors import epsilon
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.structured import elements
 from vmjax._methods.structured.base import (
@@ -33,6 +30,9 @@ from vmjax._methods.structured.base import (
     gather,
     scatter,
 )
+from vmjax._problem.objective import Evaluate, Objective
+from vmjax._problem.problem import Point
+from vmjax._problem.separable import Separable
 
 # The trace of B_k before its first update, as a share of y'y / b. BFGS mends a
 # matrix that is too small far sooner than one that is too large, and most element

@@ -15,8 +15,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.krylov import conjugate_gradients
-from vmjax._core.vectors import dot, epsilon, max_abs
+from vmjax._linalg.krylov import conjugate_gradients
+from vmjax._linalg.vectors import dot, epsilon, max_abs
 from vmjax._methods.structured.base import SIGNAL, gather
 from vmjax._methods.structured.patterns import Pattern
 

@@ -8,18 +8,18 @@ import numpy as np
 from jax import Array, lax
 
 from vmjax._core.jax_compat import is_tracer
-from vmjax._core.layout import Layout
-from vmjax._core.objective import Evaluate, Objective
-from vmjax._core.problem import Point
-from vmjax._core.separable import Separable
 from vmjax._core.settings import array_field, check_choice, settings
-from vmjax._core.vectors import dot, max_abs
+from vmjax._linalg.vectors import dot, max_abs
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.structured import elements, patterns, projections
 from vmjax._methods.structured.base import Operator, Structured, first_diagonal, gather
 from vmjax._methods.structured.colouring import star_colouring, vertex_colouring
 from vmjax._methods.structured.patterns import Pattern
 from vmjax._methods.updates import count
+from vmjax._problem.layout import Layout
+from vmjax._problem.objective import Evaluate, Objective
+from vmjax._problem.problem import Point
+from vmjax._problem.separable import Separable
 
 _RULES = {
     "toint": projections.toint,

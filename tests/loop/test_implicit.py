@@ -1,0 +1,220 @@
+"""Derivatives through a solve, against closed forms and finite differences."""
+
+import collections
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import vmjax
+from tests.support import START, random_spd, rosenbrock
+from vmjax import Bounds
+from vmjax._api import solve
+
+C = np.array([1.0, -2.0, 0.5])
+
+
+def close(actual, expected, tolerance=1e-8):
+    np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_closed_over_value(mode):
+    def outputs(c, x0):
+        result = vmjax.minimize(lambda x: (x @ x - c @ x, 3 * x), x0, has_aux=True)
+        return result.x, result.fun, result.aux, result.jac
+
+    (x, x_start), (f, _), (aux, _), (g, _) = jax.jit(mode(outputs, (0, 1)))(
+        C, np.zeros(3)
+    )
+    close(x, np.eye(3) / 2)
+    close(f, -C / 2)
+    close(aux, 1.5 * np.eye(3))
+    close([g, x_start], 0)
+
+
+def test_higher_orders_under_vmap():
+    def both(c):  # x = log c and f = c - c log c.
+        result = vmjax.minimize(lambda x, c: jnp.exp(x) - c * x, 0.0, (c,))
+        return jnp.stack([result.x, result.fun])
+
+    c = np.array([0.5, 3.0])
+    second = jax.jacrev(jax.jacrev(both))
+    twice, thrice = jax.jit(jax.vmap(lambda c: jax.jvp(second, (c,), (1.0,))))(c)
+    close(twice.T, [-1 / c**2, -1 / c])
+    close(thrice.T, [2 / c**3, 1 / c**2])
+
+
+def test_active_bounds():
+    def outputs(p):  # x = (top, a top^2) and f = (1 - top)^2, while top < 1.
+        def fun(x):
+            return 100 * (x[1] - p[1] * x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+        result = vmjax.minimize(fun, START, bounds=[(p[2], p[0]), (None, None)])
+        return jnp.append(result.x, result.fun)
+
+    cases = np.array([[0.5, 2, -3], [0.5, 2, 0.5], [4, 2, -3], [4, 2, 3]], float)
+    upper, fixed, inside, lower = jax.jit(jax.vmap(jax.jacrev(outputs)))(cases)
+    close([upper, fixed], 2 * [[[1, 0, 0], [2, 0.25, 0], [-1, 0, 0]]])
+    close(inside, [[0, 0, 0], [0, 1, 0], [0, 0, 0]])
+    close(lower, [[0, 0, 1], [0, 9, 12], [0, 0, 4]])
+
+
+def test_matrix_free_with_bounds_and_its_singular_case():
+    n, dtype = 300, np.float32
+    a = random_spd(n, condition=100).astype(dtype)
+    c, w = np.random.default_rng(0).normal(size=(2, n)).astype(dtype)
+
+    def loss(c, a, lower):
+        bounds = Bounds(lower)
+        x = vmjax.minimize(lambda x: x @ a @ x / 2 - c @ x, 0 * c, bounds=bounds).x
+        return w @ x, x
+
+    gradient = jax.jit(jax.grad(loss, has_aux=True))
+    lower = np.zeros_like(c)
+    actual, x = map(np.asarray, gradient(c, a, lower))
+    free, expected = x > 0, np.zeros(n)
+    expected[free] = np.linalg.solve(a[np.ix_(free, free)], w[free])
+    assert 50 < free.sum() < 250
+    close(10 * actual, 10 * expected, 2e-3)
+
+    close(gradient(-abs(c), a, lower)[0], 0)  # No variable is free.
+    flat = np.eye(n, dtype=dtype) - 1 / n
+    actual, x = gradient(flat @ c, flat @ a @ flat, lower - 100)
+    assert np.isnan(actual).all() and np.isfinite(x).all()
+
+
+def test_no_matrix_is_formed_at_large_n():
+    def loss(c):
+        x = vmjax.minimize(lambda x: jnp.sum(jnp.cosh(x - c)), 0 * c).x
+        return jnp.sum(vmjax.least_squares(lambda y: y - x, x, method="matrix-free").x)
+
+    text = str(jax.make_jaxpr(jax.grad(loss))(np.ones(5000)))
+    assert "f64[5000]" in text and "5000,5000" not in text
+
+
+def test_least_squares_with_large_residuals():
+    t = np.linspace(0, 2, 12)
+    y = 2 * np.exp(1.3 * t) + 4 * np.cos(9 * t)
+
+    def outputs(shift):
+        def residuals(p):
+            return p[0] * jnp.exp(p[1] * t) - y - shift * t**2
+
+        fit = vmjax.least_squares(residuals, [1, 1], loss="soft_l1", bounds=(0, [9, 1]))
+        return jnp.concatenate([fit.x, fit.cost[None], fit.residuals])
+
+    both = jax.jit(jax.jacrev(lambda shift: (outputs(shift),) * 2, has_aux=True))
+    differences = (both(1 + 1e-4)[1] - both(1 - 1e-4)[1]) / 2e-4
+    close(both(1.0)[0], differences, 1e-6)
+
+
+def test_pytrees_complex_numbers_and_data_that_has_no_derivative():
+    def outputs(c):
+        def fun(p, data):
+            w = jnp.sqrt(data["zeros"]).sum() + data["count"].astype(float)
+            u = p["z"] - c
+            return (u * u.conj()).real + (p["r"] - w * c.real) ** 2
+
+        data = {"zeros": np.zeros(2), "count": np.int32(2)}
+        x = vmjax.minimize(fun, {"z": 0j, "r": 0.0, "steps": 1}, (data,)).x
+        return x["z"], x["r"]
+
+    close(jax.jvp(outputs, (1 + 2j,), (3 - 1j,))[1], [3 - 1j, 6])
+
+
+def test_objectives_that_have_one_mode_only():
+    @jax.custom_vjp
+    def exp(x):
+        return jnp.exp(x)
+
+    exp.defvjp(lambda x: (exp(x), exp(x)), lambda y, t: (y * t,))
+    reverse = jax.grad(lambda c: vmjax.minimize(lambda x: exp(x) - c * x, 0.0).x)
+    close(reverse(4.0), 0.25)
+
+    def looped(x, c):
+        step = lambda v: (v[0] + 1, v[1] + (x - c) ** 2)  # noqa: E731
+        return jax.lax.while_loop(lambda v: v[0] < 2, step, (0, 0.0))[1]
+
+    forward = jax.jacfwd(lambda c: vmjax.minimize(looped, 0.0, c, jac="forward").x)
+    close(forward(4.0), 1)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_failed_and_singular_solves_give_nan(mode):
+    def outputs(c, x0, kind, maxiter):
+        def fun(x):
+            regular, valley = rosenbrock(x - c), (x[0] * x[1] - c) ** 2
+            line, quartic = (x[0] + 3 * x[1] - c) ** 2, jnp.sum((x - c) ** 4)
+            saddle = c * ((x[0] + 1.2) ** 2 - (x[1] - 1) ** 2)
+            units = (1e8 * (x[0] - c)) ** 2 + (x[1] - c) ** 2
+            return kind @ jnp.stack([regular, valley, line, quartic, saddle, units])
+
+        result = vmjax.minimize(fun, x0, maxiter=maxiter, gtol=1e-7)
+        return (result.x[0], result.fun), result.success
+
+    kinds, budgets = np.eye(6)[[0, 5, 0, 1, 2, 3, 4]], np.array([500] * 7)
+    budgets[2] = 3
+    derivative = jax.vmap(mode(outputs, has_aux=True), (None, None, 0, 0))
+    (x, f), success = jax.jit(derivative)(2.0, START, kinds, budgets)
+    assert success.tolist() == [True, True, False, True, True, True, True]
+    close(x[:2], 1, 1e-6)
+    assert np.isnan(x[2:]).all() and np.isnan(f[2])
+    close(f[success], 0, 1e-6)  # The value needs no Hessian.
+
+
+def test_a_failed_lane_can_be_masked_out_and_the_start_gets_nan():
+    def loss(c, x0, masked):
+        def one(maxiter):
+            return vmjax.minimize(lambda x: rosenbrock(x - c), x0, maxiter=maxiter)
+
+        result = jax.vmap(one)(jnp.array([2, 500]))
+        return jnp.sum(jnp.where(result.success | ~masked, result.x[:, 0], 0))
+
+    gradient = jax.jit(jax.grad(loss, (0, 1)))
+    close(np.hstack(gradient(1.0, START, True)), [1, 0, 0])
+    assert np.isnan(np.hstack(gradient(1.0, START, False))).all()
+
+
+def test_warm_starts_in_a_scan_with_a_callback_and_history():
+    def loss(c):
+        def solve(x, state, k):
+            options = {"history": True, "maxiter": 50, "callback": lambda _: None}
+            fun = lambda x: jnp.sum(jnp.cosh(x - k * c))  # noqa: E731
+            result = vmjax.minimize(fun, x, state=state, **options)
+            return result.x, result.state
+
+        first = solve(jnp.zeros(3), None, 1.0)
+        ks = jnp.array([2.0, 3.0])
+        (x, _), _ = jax.lax.scan(lambda old, k: (solve(*old, k), None), first, ks)
+        return jnp.sum(x)
+
+    close(jax.jit(jax.grad(loss))(C), 3)
+
+
+def test_sharded_parameters():
+    mesh = jax.make_mesh((8,), ("d",), axis_types=(AxisType.Explicit,))
+    x0 = jax.device_put(np.zeros(16), NamedSharding(mesh, PartitionSpec("d")))
+
+    def loss(c):
+        def fun(p):
+            return jnp.sum(jnp.cosh(p[0] - c)) + jnp.sum((p[1] - 1) ** 2)
+
+        return sum(map(jnp.sum, vmjax.minimize(fun, (x0, x0)).x))
+
+    with jax.set_mesh(mesh):
+        close(jax.grad(loss)(1.0), 16)
+
+
+def test_costs_nothing_when_unused(monkeypatch):
+    def operations():
+        jax.clear_caches()
+        lowered = jax.jit(lambda x: vmjax.minimize(rosenbrock, x)).lower(START)
+        return collections.Counter(re.findall(r"stablehlo\.\w+", lowered.as_text()))
+
+    with_rule = operations()
+    monkeypatch.setattr(solve, "differentiable", lambda loop, x0, run: run)
+    assert with_rule == operations()

@@ -1,0 +1,140 @@
+"""The front door for many problems at once."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from vmjax._api.batch.devices import check_devices, spread, trace_for_devices
+from vmjax._api.batch.pool import Pool
+from vmjax._api.batch.problems import spell_out, take_rows
+from vmjax._api.minimize import as_arguments, assemble
+from vmjax._api.result import Result
+from vmjax._api.watch import bars, monitor
+from vmjax._core.jax_compat import is_transformed
+from vmjax._core.settings import check_integer
+from vmjax._problem.layout import as_parameters, is_array
+
+
+def minimize_batch(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    in_axes: Any = 0,
+    bounds_axis: int | None = None,
+    lanes: int | None = None,
+    devices: Sequence[Any] | None = None,
+    keep_state: bool = False,
+    method: Any = None,
+    search: Any = None,
+    jac: Any = None,
+    has_aux: bool = False,
+    bounds: Any = None,
+    gtol: Any = None,
+    ftol: Any = None,
+    xtol: Any = None,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    state: Any = None,
+    history: bool = False,
+    callback: Callable[..., Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Solve many independent problems, in bounded memory, on all devices present.
+
+    The answers are those of `jax.vmap(minimize)`. But only a pool of lanes is in
+    work at a time, and a lane that finishes takes the next problem, so that a few
+    hard problems do not hold up the rest. Options not listed here are those of
+    `minimize`, and hold for each problem alike.
+
+    Args:
+        fun: `fun(x, *args)` for one problem.
+        x0: The starts: a pytree whose arrays have a leading axis of problems.
+        args: More arguments for `fun`. What is not a tuple is one argument.
+        in_axes: The axis that counts the problems, or None for what they share, as
+            in `jax.vmap`. A tuple has an entry for each of `args`, or one for `x0`
+            and then those. None alone shares all of `args`. Leaves that are not
+            arrays are always shared.
+        bounds_axis: The axis of the arrays in `bounds` that counts the problems, or
+            None if they share their bounds.
+        lanes: The size of the pool on each device. None chooses by the backend and
+            by the size of a problem.
+        devices: The devices to spread over. None means the mesh that the inputs
+            are on; with no mesh, all local devices, or under `jit` its own one.
+        keep_state: Whether to fill `result.state`, which `hess_inv` and `state=`
+            need. It takes the memory of a whole solver for each problem.
+        state: The `result.state` of an earlier batch of the same size.
+        progress: Whether to show a bar of the problems finished, with their lowest
+            value and largest gradient norm (needs tqdm).
+
+    Returns:
+        A result whose arrays have a leading axis of problems.
+
+    Examples:
+        >>> import jax.numpy as jnp, vmjax
+        >>> centres = jnp.array([1.0, 2.0, 3.0])
+        >>> result = vmjax.minimize_batch(
+        ...     lambda x, c: (x - c) ** 2, 0.0, (centres,), in_axes=(None, 0)
+        ... )
+        >>> print(result.success.all(), result.x.round(4))
+        True [1. 2. 3.]
+    """
+    if lanes is not None:
+        check_integer("lanes", lanes, 1)
+    check_devices(devices)
+    x0, args = as_parameters(x0), as_arguments(args)
+    x_axes, arg_axes = spell_out(in_axes, len(args))
+    rows, fill = take_rows(
+        {"x0": x0, "args": args, "bounds": bounds, "state": state},
+        {"x0": x_axes, "args": arg_axes, "bounds": bounds_axis, "state": 0},
+    )
+    count = len(rows[0])
+    seen: dict[str, Any] = {}
+    transformed = is_transformed()
+
+    def build(one: dict[str, Any]) -> Any:
+        loop, layout = assemble(
+            fun,
+            one["x0"],
+            one["args"],
+            method=method,
+            search=search,
+            jac=jac,
+            has_aux=has_aux,
+            bounds=one["bounds"],
+            transformed=transformed,
+            gtol=gtol,
+            ftol=ftol,
+            xtol=xtol,
+            maxiter=maxiter,
+            maxfev=maxfev,
+        )
+        seen.update(layout=layout, limits=loop.limits)
+        return loop, layout.floating(one["x0"]), one["state"]
+
+    problems, mesh = trace_for_devices(build, fill, rows, devices)
+    layout = seen["layout"]
+    length = monitor.history_length(seen["limits"], count) if history else 0
+    bar = bars.reserve() if progress else None
+    listener = number = None
+    if callback is not None:
+        listener = monitor.Listener(callback, layout, None)
+        number = listener.open()
+    pool = Pool(layout, lanes, keep_state, length, problems, number, bar)
+    result = spread(pool, rows, mesh)
+    if listener is not None:
+        listener.close(result.status)
+    if progress:
+        jax.effects_barrier()
+
+    def for_each(leaf: Any, blank: Any) -> Any:
+        shared = is_array(leaf) and blank is not None
+        return jnp.broadcast_to(leaf, (count, *leaf.shape)) if shared else leaf
+
+    fixed = fill(rows)["x0"]
+    if len(layout.positions) < layout.treedef.num_leaves:
+        fixed = jax.tree.map(for_each, fixed, fill([None] * len(rows))["x0"])
+    return dataclasses.replace(result, x=layout.restore(result.x, fixed))

@@ -1,0 +1,166 @@
+"""The front door for sums of squares."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vmjax._api.least_squares.result import LeastSquaresResult, Spread
+from vmjax._api.minimize import as_arguments
+from vmjax._api.result import Result
+from vmjax._api.solve import solve
+from vmjax._core.status import Status
+from vmjax._linalg.vectors import dot
+from vmjax._loop.fit_loop import FitLoop
+from vmjax._loop.floor import Limits
+from vmjax._loop.state import lowest
+from vmjax._methods.gauss_newton import names
+from vmjax._problem.bounds import as_box
+from vmjax._problem.layout import Layout, as_parameters
+from vmjax._problem.problem import Box
+from vmjax._problem.residuals import Residuals
+from vmjax._steps.curved import CurvedTrustRegion
+from vmjax._steps.line_search import Backtracking
+from vmjax._steps.names import choose_search
+from vmjax._steps.trust_region import TrustRegion
+
+
+def _check_bounded(search: Any) -> None:
+    own = isinstance(search, TrustRegion) and search.subproblem is None
+    if not (own or isinstance(search, Backtracking)):
+        raise ValueError(
+            "With bounds, search must be None, vmjax.Backtracking(), or a "
+            f"vmjax.TrustRegion with no subproblem named; got {search!r}."
+        )
+
+
+def assemble(
+    objective: Residuals, method: Any, search: Any, bounds: Any, limits: Limits
+) -> FitLoop:
+    """Check a call and trace its residuals."""
+    layout = objective.layout
+    box = as_box(bounds, objective.x0, layout, pairs=False)
+    if method is None:
+        method = names.default(*objective.shape, objective.jac is not None)
+    search, method = choose_search(search, names.named(method).prepare(layout))
+    if box is not None:
+        _check_bounded(search)
+    if isinstance(search, TrustRegion) and search.subproblem is None:
+        search = CurvedTrustRegion.of(search)
+    method, evaluate = method.specialize(objective)
+    problem = dataclasses.replace(
+        objective.problem(evaluate, method.differentiates), box=box
+    )
+    return FitLoop(problem, method, search, limits)
+
+
+@functools.partial(jax.jit, static_argnames="output")
+def _describe(
+    method: Any, box: Box | None, state: Any, status: Array, output: Layout
+) -> tuple[Array, list[Array], Any, Spread]:
+    point = lowest(state, status == int(Status.CONVERGED))
+    r = point.local.residuals
+    varied = jnp.ones(point.x.shape, bool) if box is None else box.lower < box.upper
+    return r, output.split(r), method.jacobian(point.local), Spread(dot(r, r), varied)
+
+
+def _complete(
+    result: Result, loop: FitLoop, objective: Residuals
+) -> LeastSquaresResult:
+    output = objective.output
+    r, leaves, jacobian, spread = _describe(
+        loop.method, loop.problem.box, result.state, result.status, output
+    )
+    if objective.loss is not None:
+        spread = spread._replace(squares=objective.robust_squares(r))
+    return LeastSquaresResult.of(
+        result,
+        _eps=loop.problem.eps,
+        residuals=output.restore(leaves),
+        jacobian=jacobian,
+        _spread=spread,
+    )
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: Any = None,
+    loss: Any = "linear",
+    f_scale: Any = 1.0,
+    search: Any = None,
+    jac: Any = None,
+    has_aux: bool = False,
+    bounds: Any = None,
+    gtol: Any = None,
+    ftol: Any = None,
+    xtol: Any = None,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    state: Any = None,
+    history: bool = False,
+    callback: Callable[..., Any] | None = None,
+    progress: bool = False,
+) -> LeastSquaresResult:
+    """Find a local minimum of half the sum of squared residuals.
+
+    With a robust loss rho and C = `f_scale`, the cost is C^2 sum(rho(r^2 / C^2)) / 2.
+    It works eagerly and under `jit`, `vmap` and `grad`. With no tolerance given it
+    runs until rounding stops it, whatever the units of the residuals and of x.
+
+    Args:
+        residuals: `residuals(x, *args)`, returning an array or a pytree of them. A
+            complex residual counts as two real ones.
+        x0: The start: any pytree, as in `minimize`.
+        args: More arguments for `residuals`. What is not a tuple is one argument.
+        method: "hybrid", "lm", "gauss-newton", "matrix-free", another name in the
+            manual, or an object such as `GaussNewton()`. None chooses by shape.
+        loss: "linear", "soft_l1", "huber", "cauchy", "arctan", or a function rho(z)
+            that acts on each entry and does not decrease.
+        f_scale: The size of residual past which the loss departs from a square.
+        search: `TrustRegion()`, or a line search. None suits the method.
+        jac: None to choose the mode of differentiation by shape, "forward",
+            "reverse", or a function `jac(x, *args)` that returns the m x n matrix or
+            the blocks that `jax.jacobian` gives.
+        has_aux: Whether the residuals come as `(residuals, aux)`.
+        bounds: A `Bounds`, SciPy's `Bounds`, or one pair `(lower, upper)`. The
+            residuals are evaluated only inside them.
+        gtol: Succeed when max|g| <= gtol, for the gradient g of the cost.
+        ftol: Succeed when a step changes the cost by at most this share of it.
+        xtol: Succeed when max|step| is at most this share of max|x|.
+        maxiter: The most iterations: 20,000 if neither budget is given.
+        maxfev: The most evaluations, each of the residuals and their Jacobian.
+        state: An earlier `result.state`, to go on from.
+        history: Whether to record each iteration in `result.history`.
+        callback: Called after each iteration, as in `minimize`.
+        progress: Whether to show a progress bar (needs tqdm).
+
+    Returns:
+        The best point found, its `cost`, `residuals`, `jacobian` and `covariance`,
+        and why the solve stopped.
+
+    Examples:
+        >>> import jax.numpy as jnp, vmjax
+        >>> t = jnp.linspace(0, 1, 20)
+        >>> y = 3 * jnp.exp(-2 * t)
+        >>> result = vmjax.least_squares(lambda p: p[0] * jnp.exp(p[1] * t) - y, [1, 0])
+        >>> print(result.success, result.x.round(4))
+        True [ 3. -2.]
+
+    References:
+        Lukšan and Spedicato (2000), section 4.
+    """
+    x0 = as_parameters(x0)
+    layout = dataclasses.replace(Layout.of(x0), packed=True)
+    limits = Limits.of(layout.dtype, gtol, ftol, xtol, maxiter, maxfev)
+    args = as_arguments(args)
+    objective = Residuals(residuals, x0, layout, args, jac, has_aux, loss, f_scale)
+    loop = assemble(objective, method, search, bounds, limits)
+    result = solve(loop, layout, x0, state, history, callback, progress)
+    return _complete(result, loop, objective)

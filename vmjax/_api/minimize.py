@@ -1,0 +1,131 @@
+"""The main front door."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from vmjax._api.result import Result
+from vmjax._api.solve import solve
+from vmjax._loop.floor import Limits
+from vmjax._loop.loop import Loop
+from vmjax._methods.names import choose
+from vmjax._problem.bounds import as_box
+from vmjax._problem.layout import Layout, as_parameters
+from vmjax._problem.objective import Objective
+from vmjax._steps.bounded import bounded
+from vmjax._steps.names import choose_search
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    return args if type(args) is tuple else (args,)
+
+
+def assemble(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...],
+    *,
+    method: Any = None,
+    search: Any = None,
+    jac: Any = None,
+    has_aux: bool = False,
+    bounds: Any = None,
+    transformed: bool | None = None,
+    **limits: Any,
+) -> tuple[Loop, Layout]:
+    """Check a call and trace its objective."""
+    plain = bounds is not None or not getattr(search, "own", True)
+    method, layout = choose(method, Layout.of(x0), plain)
+    search, method = choose_search(search, method)
+    box = as_box(bounds, x0, layout, pairs=True)
+    if box is not None:
+        search = bounded(search, method)
+    checked = Limits.of(layout.dtype, **limits)
+    objective = Objective(fun, x0, layout, args, jac, has_aux, transformed=transformed)
+    method, evaluate = method.specialize(objective)
+    problem = dataclasses.replace(
+        objective.problem(evaluate, method.differentiates), box=box
+    )
+    return Loop(problem, method, search, checked), layout
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: Any = None,
+    search: Any = None,
+    jac: Any = None,
+    has_aux: bool = False,
+    bounds: Any = None,
+    gtol: Any = None,
+    ftol: Any = None,
+    xtol: Any = None,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    state: Any = None,
+    history: bool = False,
+    callback: Callable[..., Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Find a local minimum of a smooth function.
+
+    It works eagerly and under `jit`, `vmap` and `scan`. With no tolerance given it
+    runs until rounding stops it, whatever the units of f and x. Numerical failure
+    is a status, never an exception. The result can be differentiated with respect
+    to `args`, `bounds` and what `fun` closes over; after a failure that gives NaN.
+
+    Args:
+        fun: `fun(x, *args)`, returning one real number.
+        x0: The start: any pytree, real or complex. Leaves that are not floating
+            ride along. Numbers, and lists of them, become one float array.
+        args: More arguments for `fun`. What is not a tuple is one argument.
+        method: A name in `METHODS` or a method object. None chooses by size.
+        search: The step control, such as `Wolfe()`. None suits the method.
+        jac: None or "reverse", "forward", True if `fun` returns
+            `(value, gradient)`, or a function `jac(x, *args)`. A complex gradient
+            is as `jax.grad` gives it.
+        has_aux: Whether the value comes as `(value, aux)`.
+        bounds: A `Bounds`, SciPy's `Bounds`, or a pair (min, max) for each variable,
+            with None for no limit. `fun` is evaluated only inside them.
+        gtol: Succeed when max|g| <= gtol, over the variables that no bound holds back.
+        ftol: Succeed when a step changes f by at most this share of |f|.
+        xtol: Succeed when max|step| is at most this share of max|x|.
+        maxiter: The most iterations: 20,000 if neither budget is given.
+        maxfev: The most evaluations.
+        state: An earlier `result.state`. With `x0=result.x` and the same objective
+            the solve goes on exactly; otherwise it starts at `x0` with the
+            curvature that the state has learnt.
+        history: Whether to record each iteration in `result.history`.
+        callback: A Python function, called after each iteration with an object
+            that has `x`, `fun`, `jac`, `aux`, `nit` and `nfev`. It stops the solve
+            by returning True or raising `StopIteration`.
+        progress: Whether to show a bar with the value and gradient norm (needs tqdm).
+
+    Returns:
+        The best point found and why the solve stopped.
+
+    Examples:
+        >>> import jax.numpy as jnp, vmjax
+        >>> result = vmjax.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 0])
+        >>> print(result.success, result.x.round(4))
+        True [3. 3.]
+    """
+    x0 = as_parameters(x0)
+    loop, layout = assemble(
+        fun,
+        x0,
+        as_arguments(args),
+        method=method,
+        search=search,
+        jac=jac,
+        has_aux=has_aux,
+        bounds=bounds,
+        gtol=gtol,
+        ftol=ftol,
+        xtol=xtol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+    )
+    return solve(loop, layout, x0, state, history, callback, progress)

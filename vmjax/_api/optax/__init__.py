@@ -1,0 +1,1 @@
+"""`as_optax` and `scale_by_metric`."""

@@ -1,0 +1,209 @@
+"""A method for scipy.optimize.minimize.
+
+The loop is stepped from Python and the objective is called between the steps, so
+NumPy code, side effects and exceptions behave as they do in SciPy.
+"""
+
+import dataclasses
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vmjax._api.minimize import assemble
+from vmjax._api.scipy.objective import HostObjective
+from vmjax._api.scipy.options import Options
+from vmjax._api.solve import finish
+from vmjax._core.status import RUNNING, Status
+from vmjax._loop.loop import Loop
+from vmjax._loop.state import SEARCH, Run, State
+from vmjax._methods.broyden import Broyden
+from vmjax._methods.names import named
+from vmjax._methods.protocol import Method
+from vmjax._problem.problem import Point, Problem
+
+
+@jax.jit
+def _start(loop: Loop, x: Any, state: State | None) -> Run:
+    if state is None:
+        state = loop.init(Point(x, jnp.zeros((), x.dtype), x))
+    return loop.start(state, x)
+
+
+@functools.partial(jax.jit, donate_argnums=1)
+def _advance(loop: Loop, run: Run, new: Point) -> tuple[Run, Any, Any]:
+    run = loop.advance(run, new)
+    return run, loop.trial_point(run), jnp.stack([run.status, run.nit, run.state.phase])
+
+
+_finish = jax.jit(finish, static_argnums=1)
+
+
+def _listener(callback: Any, optimize: Any) -> Callable[[Any, float], Any]:
+    """Either style of SciPy's callbacks, as a function of x and f."""
+    if callback is None:
+        return lambda x, f: None
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except ValueError:  # A built-in function may have no signature.
+        names = set()
+    if names == {"intermediate_result"}:
+        return lambda x, f: callback(
+            intermediate_result=optimize.OptimizeResult(x=x, fun=f)
+        )
+    return lambda x, f: callback(x)
+
+
+def _drive(
+    loop: Loop,
+    objective: HostObjective,
+    x: np.ndarray,
+    options: Options,
+    hear: Callable[[Any, float], Any],
+) -> Run:
+    f, g = objective(x)
+    # Only now is it known how precise the values are.
+    loop = dataclasses.replace(
+        loop, problem=Problem(objective.eps, None, loop.problem.box)
+    )
+    loop = jax.device_put(loop)
+    run, done, last = _start(loop, x, None), 0, f
+    while True:
+        new = Point(x, f, g)
+        run, trial, codes = _advance(loop, run, new)
+        status, nit, phase = np.asarray(codes).tolist()
+        flat = status == Status.CONVERGED and not options.xrtol
+        if nit > done:
+            if status == RUNNING and options.met(last, new, loop.problem):
+                status = Status.CONVERGED
+            done, last = nit, f
+            try:
+                hear(x.copy(), f)
+            except StopIteration:
+                return run._replace(status=jnp.int32(Status.CALLBACK))
+        spent = objective.nfev >= options.maxfun
+        doubted = flat or (status == RUNNING and phase != SEARCH)
+        if objective.coarse and doubted and not spent:
+            # Forward differences have done what they can. Go on with better ones.
+            objective.coarse, trial = False, run.state.point.x
+            run = _start(loop, trial, run.state)._replace(nit=run.nit)
+        elif status != RUNNING or spent:
+            status = Status.MAXFEV if status == RUNNING else status
+            return run._replace(status=jnp.int32(status))
+        x = np.array(trial)
+        f, g = objective(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Minimizer:
+    method: Method | None
+
+    def __call__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        args: tuple[Any, ...] = (),
+        jac: Callable[..., Any] | None = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., Any] | None = None,
+        **given: Any,
+    ) -> Any:
+        from scipy import optimize
+
+        from vmjax._api.scipy.hessian import for_scipy
+
+        if constraints:
+            raise ValueError(
+                "vmjax handles bounds, but no other constraints. Use SciPy's "
+                'method="SLSQP" or "trust-constr" for those.'
+            )
+        if np.iscomplexobj(x0):
+            raise TypeError("x0 must be real here; vmjax.minimize takes complex ones.")
+        if hess is not None or hessp is not None:
+            message = "vmjax does not use Hessian information (hess, hessp)."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        options, unknown = Options.of(given, self.method)
+        if unknown:
+            message = f"Unknown solver options: {', '.join(unknown)}"
+            warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
+        if isinstance(bounds, list | tuple) and all(map(np.iterable, bounds)):
+            bounds = list(map(tuple, bounds))  # Here they can only be pairs.
+
+        x0, listener = np.array(x0, float), _listener(callback, optimize)
+        with jax.enable_x64(True):
+            settings = options.for_minimize(x0.size)
+            loop, layout = assemble(jnp.sum, x0, (), bounds=bounds, **settings)
+            box = loop.problem.box or (-np.inf, np.inf)
+            lower, upper = (np.broadcast_to(side, x0.shape) for side in box)
+            steps = options.eps, options.finite_diff_rel_step
+            objective = HostObjective(fun, args, jac, lower, upper, *steps)
+            visited = [np.clip(x0, lower, upper)]
+
+            def hear(x: np.ndarray, f: float) -> None:
+                if options.return_all:
+                    visited.append(x.copy())
+                listener(x, f)
+
+            run = _drive(loop, objective, visited[0], options, hear)
+            found = _finish(loop, layout, run)
+            status, message = options.verdict(Status(int(found.status)), loop)
+            result = optimize.OptimizeResult(
+                message=message,
+                success=status == 0,
+                status=status,
+                fun=np.float64(found.fun),
+                x=np.array(found.x[0]),
+                nit=int(found.nit),
+                jac=np.array(found.jac),
+                hess_inv=for_scipy(found.hess_inv),
+                nfev=objective.nfev,
+                njev=objective.njev,
+            )
+        if options.return_all:
+            result.allvecs = visited
+        if options.disp:
+            print(result)
+        return result
+
+
+def as_scipy(method: Any = None) -> Callable[..., Any]:
+    """A value for `method=` in `scipy.optimize.minimize`.
+
+    The objective may be any Python code. It is called with float64 NumPy arrays and
+    with JAX's 64-bit mode on, whatever that is outside the call. `jac`, `args`,
+    `bounds`, `callback`, `tol` and the options of BFGS and L-BFGS-B mean what they
+    do in SciPy. Constraints are refused.
+
+    Args:
+        method: A name in `METHODS` or a method object, among those that need only
+            values and gradients. None chooses by size.
+
+    Returns:
+        A callable that gives SciPy an `OptimizeResult`.
+
+    Examples:
+        >>> import scipy.optimize as optimize, vmjax
+        >>> result = optimize.minimize(optimize.rosen, [0, 0], method=vmjax.as_scipy())
+        >>> print(result.success, result.x.round(3))
+        True [1. 1.]
+    """
+    if method is not None:
+        method = named(method)
+        hooks = "specialize", "hessian_products"
+        inside = any(getattr(type(method), h) is not getattr(Method, h) for h in hooks)
+        inside |= isinstance(method, Broyden) and method.basis is not None
+        if inside or method.step_evaluations:
+            raise ValueError(
+                f"This method ({type(method).__name__}) evaluates or differentiates "
+                'the objective itself, so it needs vmjax.minimize. Here use "bfgs", '
+                '"lbfgs" or another that needs only values and gradients.'
+            )
+    return _Minimizer(method)

@@ -1,0 +1,143 @@
+"""From a loop and a starting point to a result."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vmjax._api.result import History, Result
+from vmjax._api.watch import bars, monitor
+from vmjax._core.jax_compat import is_tracer
+from vmjax._core.status import Status
+from vmjax._linalg.vectors import Vector, equal
+from vmjax._loop.audit import audit
+from vmjax._loop.driver import repeat
+from vmjax._loop.implicit import differentiable
+from vmjax._loop.loop import Loop
+from vmjax._loop.state import Run, State, lowest
+from vmjax._problem.layout import Layout
+from vmjax._problem.problem import Point
+from vmjax._problem.tracing import compiled
+
+
+def blank_point(loop: Loop, x: Vector) -> Point:
+    """Zeros in the shapes that an evaluation at `x` has."""
+    shapes = loop.problem.evaluate.shapes
+    point = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return point._replace(x=x, g=x)
+
+
+def _describe(tree: Any) -> dict[str, str]:
+    return {
+        jax.tree_util.keystr(path): f"{jnp.result_type(leaf)}{list(jnp.shape(leaf))}"
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def _check_state(given: Any, fresh: State) -> None:
+    if not isinstance(given, State):
+        raise TypeError(
+            f"state must be an earlier result.state; got {type(given).__name__}."
+        )
+    has, needs = _describe(given), _describe(fresh)
+    for name in (*needs, *has):
+        if has.get(name) != needs.get(name):
+            raise ValueError(
+                f"state comes from another problem, method or search: state{name} is "
+                f"{has.get(name, 'missing')} where this solve needs "
+                f"{needs.get(name, 'none')}. Repeat the earlier settings, or leave "
+                "state out."
+            )
+
+
+def begin(loop: Loop, layout: Layout, x: Vector, state: State | None) -> Run:
+    fresh = loop.init(blank_point(loop, x))
+    if state is None:
+        return loop.start(fresh, x)
+    _check_state(state, fresh)
+    state = jax.tree.unflatten(jax.tree.structure(fresh), jax.tree.leaves(state))
+    assert state is not None
+    reported = layout.join(layout.split(lowest(state).x))
+    return loop.start(state, x, unmoved=equal(x, reported))
+
+
+def finish(loop: Loop, layout: Layout, run: Run) -> Result:
+    """The result, with x as its floating leaves alone."""
+    point = lowest(run.state, run.status == int(Status.CONVERGED))
+    return Result(
+        layout,
+        loop.method,
+        x=layout.split(point.x),
+        fun=point.f,
+        jac=layout.unpack(point.g, gradient=True),
+        nit=run.nit,
+        nfev=run.nfev,
+        nhev=loop.method.hessian_products(run.state.metric),
+        status=run.status,
+        aux=point.aux,
+        history=None,
+        state=run.state,
+    )
+
+
+@compiled("layout", "history_length", "progress")
+def _solve(
+    loop: Loop,
+    leaves: list[Array],
+    state: State | None,
+    listener: Array | None,
+    layout: Layout,
+    history_length: int,
+    progress: bool,
+) -> Result:
+    given, x0 = loop, layout.join(leaves)
+    loop, x, state = lax.stop_gradient((given, x0, state))
+
+    def trip(before: Run, history: History | None) -> tuple[Run, History | None]:
+        run = loop.trip(before)
+        if listener is not None:
+            run = monitor.notify(listener, layout, before, run)
+        if progress:
+            run = bars.show(before, run)
+        return run, history and monitor.record(history, before, run)
+
+    first = begin(loop, layout, x, state)
+    history = monitor.empty_history(history_length, first) if history_length else None
+    run, history = repeat(trip, first, history)
+    if loop.problem.supplied:
+        run = audit(loop, run)
+    result = finish(loop, layout, differentiable(given, x0, run))
+    nhev = result.nhev - loop.method.hessian_products(first.state.metric)
+    x = layout.shard_like(result.x, leaves)
+    return dataclasses.replace(result, x=x, history=history, nhev=nhev)
+
+
+def solve(
+    loop: Loop,
+    layout: Layout,
+    x0: Any,
+    state: State | None = None,
+    history: bool = False,
+    callback: Callable[[monitor.Iterate], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    length = monitor.history_length(loop.limits) if history else 0
+    listener = number = None
+    if callback is not None:
+        listener = monitor.Listener(callback, layout, x0)
+        number = listener.open()
+    leaves = layout.floating(x0)
+    static = {"layout": layout, "history_length": length, "progress": bool(progress)}
+    result = _solve(loop, leaves, state, number, **static)
+    if listener is not None:
+        listener.close(result.status)
+    recorded = result.history
+    if history and not is_tracer(result.nit):
+        end = int(result.nit) + 1
+        recorded = jax.device_put(
+            jax.tree.map(lambda a: a[:end], jax.device_get(recorded))
+        )
+    return dataclasses.replace(result, x=layout.restore(result.x, x0), history=recorded)

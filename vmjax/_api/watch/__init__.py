@@ -1,0 +1,1 @@
+"""Histories, callbacks, progress bars and plots."""

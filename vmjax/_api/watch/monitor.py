@@ -1,0 +1,134 @@
+"""Watching a solve: the history, and the callback on the host."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vmjax._api.result import History
+from vmjax._core.jax_compat import is_tracer
+from vmjax._core.status import RUNNING, Status
+from vmjax._linalg.vectors import norm, write_row
+from vmjax._loop.floor import Limits
+from vmjax._loop.state import Run
+from vmjax._problem.layout import Layout
+
+MAX_HISTORY = 10_000_000
+
+
+def history_length(limits: Limits, count: int = 1) -> int:
+    """The room that each of `count` solves needs."""
+    budgets = (limits.maxiter, limits.maxfev)
+    known = [int(b) for b in budgets if not is_tracer(b)]
+    most = MAX_HISTORY // max(count, 1)
+    if not known or min(known) > most:
+        solves = f" of {count} problems" if count > 1 else ""
+        raise ValueError(
+            f"history=True makes room for every iteration{solves}, so it needs a "
+            f"maxiter that is not traced and is at most {most}."
+        )
+    return min(known) + 1
+
+
+def empty_history(length: int, run: Run) -> History:
+    blank = jnp.full(length, jnp.nan, run.state.t.dtype)
+    values = blank.astype(run.state.point.f.dtype)
+    return History(values, blank, blank, jnp.zeros(length, jnp.int32))
+
+
+def record(history: History, before: Run, after: Run) -> History:
+    point = after.state.point
+    step = norm(point.x - before.state.point.x)
+    entry = History(point.f, after.state.sizes.g, step, after.nfev)
+    return write_row(
+        history, after.nit, entry, before.starting | (after.nit > before.nit)
+    )
+
+
+class Iterate(NamedTuple):
+    """What a callback is given."""
+
+    x: Any
+    fun: Any
+    jac: Any
+    aux: Any
+    nit: int
+    nfev: int
+
+
+@dataclasses.dataclass
+class Listener:
+    """A callback, and the exception that it raised, if any.
+
+    The compiled loop finds it by number, so a new callback needs no compilation.
+    """
+
+    callback: Callable[[Iterate], Any]
+    layout: Layout
+    like: Any
+    error: BaseException | None = None
+    traced: bool = False
+    number: int = dataclasses.field(default_factory=itertools.count().__next__)
+
+    def __post_init__(self) -> None:
+        if not callable(callback := self.callback):
+            raise TypeError(f"callback must be a function or None; got {callback!r}.")
+
+    def open(self) -> np.int32:
+        _listeners[self.number] = self
+        return np.int32(self.number)
+
+    def close(self, status: Array) -> None:
+        """Wait for the solve. One inside `jit` may run again, and keeps its number."""
+        self.traced = is_tracer(status)
+        if not self.traced:
+            status.block_until_ready()
+            del _listeners[self.number]
+        if self.error is not None:
+            raise self.error
+
+    def hear(self, seen: Iterate) -> bool:
+        x, f, g, aux, nit, nfev = jax.tree.map(np.array, seen)
+        x, g = self.layout.restore(x, self.like), self.layout.restore(g)
+        try:
+            answer = self.callback(Iterate(x, f[()], g, aux, int(nit), int(nfev)))
+        except StopIteration:
+            return True
+        except BaseException as error:
+            if self.traced:
+                raise
+            self.error = error
+            return True
+        truth = getattr(answer, "dtype", type(answer)) in (bool, np.dtype(bool))
+        return truth and bool(answer)
+
+
+_listeners: dict[int, Listener] = {}
+
+
+def _dispatch(number: Any, due: Any, seen: Iterate) -> np.bool_:
+    return np.bool_(np.asarray(due) and _listeners[int(np.asarray(number))].hear(seen))
+
+
+def notify(number: Array, layout: Layout, before: Run, after: Run) -> Run:
+    """Call the listener if an iteration was accepted, and stop if it asks."""
+    # Under vmap both branches run, for finished lanes too: the host checks again.
+    due = (after.nit > before.nit) & (before.status == RUNNING)
+
+    def call() -> Array:
+        point = after.state.point
+        x, g = layout.split(point.x), layout.split(point.g, gradient=True)
+        seen = Iterate(x, point.f, g, point.aux, after.nit, after.nfev)  # type: ignore[arg-type]
+        answer = jax.ShapeDtypeStruct((), np.bool_)
+        return jax.pure_callback(
+            _dispatch, answer, number, due, seen, vmap_method="sequential"
+        )
+
+    stop = lax.cond(due, call, lambda: jnp.bool_(False))
+    stop &= after.status != int(Status.CONVERGED)
+    return after._replace(status=jnp.where(stop, int(Status.CALLBACK), after.status))

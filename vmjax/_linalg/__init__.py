@@ -1,0 +1,1 @@
+"""Vectors, factorizations and linear solves."""

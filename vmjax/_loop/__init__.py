@@ -1,0 +1,1 @@
+"""The one loop: its trip, its state, when it stops, and derivatives of its solution."""

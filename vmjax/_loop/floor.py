@@ -1,0 +1,259 @@
+"""Tolerances and budgets, and how the rounding floor is recognised.
+
+The floor is found without reference to the size of f or of the first gradient.
+Three things raise a suspicion: the planned step is at the rounding level of x, a
+search fails, or neither f nor the gradient has reached a new low for a while. A
+*probe* then settles it: one evaluation a small relative distance downhill. At a
+minimum the slope there is uphill, and far steeper than at x. At a kink, or with a
+wrong gradient, it is not. Short of a verdict the metric restarts, and the solve
+goes on.
+
+At the floor the gradient is rounding noise, and one point may meet a gtol that its
+neighbour misses. So if gtol is near, the probe is a *nudge*: it is taken as a step,
+too short to change f, from which the same metric leads back to another such point.
+"""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vmjax._core.jax_compat import is_tracer
+from vmjax._linalg.vectors import Vector, dot, each, max_abs, select, size
+from vmjax._problem.problem import Point, Problem
+
+DEFAULT_MAXITER = 20_000
+UNLIMITED = 2**31 - 2**20
+
+# How much steeper than at x the slope at the probe must be.
+PROBE_RATIO = 10
+# How many restarts in a row may bring no progress.
+MOST_STRIKES = 2
+# How far above gtol the floor may be for nudges to be tried. On the tuning half of
+# CUTEst, with gtol at the floor, they met it in 33 solves of 84 against 25, and took
+# 1.5 times the evaluations. In 200 float32 curve fits they met 1e-4 in all, not 146.
+NEAR = 100
+
+
+class Limits(NamedTuple):
+    """Tolerances (None when off) and budgets, as arrays: new ones need no compile."""
+
+    gtol: Any
+    ftol: Any
+    xtol: Any
+    maxiter: Any
+    maxfev: Any
+
+    @classmethod
+    def of(
+        cls,
+        dtype: Any,
+        gtol: Any = None,
+        ftol: Any = None,
+        xtol: Any = None,
+        maxiter: Any = None,
+        maxfev: Any = None,
+    ) -> "Limits":
+        if maxiter is None:
+            maxiter = DEFAULT_MAXITER if maxfev is None else UNLIMITED
+        return cls(
+            _tolerance("gtol", gtol, dtype),
+            _tolerance("ftol", ftol, dtype),
+            _tolerance("xtol", xtol, dtype),
+            _budget("maxiter", maxiter, 0),
+            _budget("maxfev", UNLIMITED if maxfev is None else maxfev, 1),
+        )
+
+
+def _number(name: str, value: Any, least: int) -> Any:
+    array = isinstance(value, jax.Array | np.ndarray) and value.ndim == 0
+    if isinstance(value, bool) or not (array or isinstance(value, numbers.Real)):
+        raise TypeError(f"{name} must be one number or None; got {value!r}.")
+    if is_tracer(value):
+        return value
+    if not value >= least:
+        raise ValueError(f"{name} must be at least {least}, or None; got {value}.")
+    return np.float64(value)
+
+
+def _tolerance(name: str, value: Any, dtype: Any) -> Any:
+    return None if value is None else _number(name, value, 0).astype(dtype)
+
+
+def _budget(name: str, value: Any, least: int) -> Any:
+    value = _number(name, value, least)
+    if is_tracer(value):
+        return value.astype(np.int32)
+    if value != np.floor(value):
+        raise ValueError(f"{name} must be a whole number; got {value}.")
+    return np.int32(min(value, UNLIMITED))
+
+
+class Sizes(NamedTuple):
+    """The magnitudes at a point, against which all else is called small."""
+
+    x: Array  # max|x|
+    g: Array  # max|g|
+    sensitivity: Array  # sum|g_i x_i|: the change in f per relative change in x
+
+
+class Trend(NamedTuple):
+    """What tells slow progress from none."""
+
+    first_f: Array
+    f: Array  # f at the last sign of progress
+    g: Array  # the lowest max|g| since f last fell
+    reach: Array  # the largest max|x| so far
+    scatter: Array  # how far f was seen to jump between neighbouring points
+    doubt: Array  # the last step that f could measure disagreed with its slopes
+    idle: Array  # iterations since the last sign of progress
+    strikes: Array  # restarts since then
+    restarts: Array  # restarts in all
+    age: Array  # iterations in all
+
+
+def fresh_trend(f: Array, sizes: Sizes) -> Trend:
+    zero = jnp.zeros((), jnp.int32)
+    reach = jnp.where(sizes.x > 0, sizes.x, 1)
+    scatter, doubt = jnp.zeros_like(reach), jnp.bool_(False)
+    return Trend(f, f, sizes.g, reach, scatter, doubt, zero, zero, zero, zero)
+
+
+def _least_size(eps: float, x_size: Array, reach: Array) -> Array:
+    """The size taken for a variable at zero: it counts once all of x nears zero."""
+    least = eps * reach
+    return least * jnp.where(x_size > least, least / x_size, 1)
+
+
+def measure(
+    problem: Problem, point: Point, last: Sizes, trend: Trend, afresh: Array
+) -> Sizes:
+    """The sizes at `point`, given those of the iterate before it.
+
+    They set thresholds only, so for a long x, where they would take a fifth of the
+    iteration, they are carried over while the gradient keeps its magnitude.
+    """
+    g_size = problem.gradient_norm(point)
+
+    def exact() -> Sizes:
+        units = abs(point.x) + _least_size(problem.eps, last.x, trend.reach)
+        sensitivity = dot(abs(problem.free_gradient(point)), units)
+        return Sizes(max_abs(point.x), g_size, sensitivity)
+
+    if size(point.x) < 4096:
+        return exact()
+    growth = g_size / last.g
+    steady = ~afresh & (growth > 0.25) & (growth < 4) & (trend.age % 16 != 0)
+    return lax.cond(
+        steady, lambda: Sizes(last.x, g_size, last.sensitivity * growth), exact
+    )
+
+
+def rounding(eps: float, f: Array, sizes: Sizes) -> Array:
+    """The least change in f that is not explained by rounding f and x."""
+    return 4 * eps * (jnp.abs(f).astype(sizes.g.dtype) + sizes.sensitivity)
+
+
+def noise(eps: float, f: Array, sizes: Sizes, scatter: Any = 0) -> Array:
+    """A change in f so small that the slopes are better evidence than it is."""
+    magnitude = jnp.abs(f).astype(sizes.g.dtype)
+    expected = eps ** (2 / 3) * magnitude + 4 * eps * sizes.sensitivity
+    return expected + 8 * scatter
+
+
+def note_trial(
+    eps: float, trend: Trend, sizes: Sizes, change: Array, explained: Array
+) -> Trend:
+    """Learn the noise of an f that is a difference of large terms.
+
+    It shows as a change that the slopes cannot explain, over a tiny step. To tell
+    it from a cliff, it must be tiny too beside what f has fallen.
+    """
+    fallen = (trend.first_f - trend.f).astype(change.dtype)
+    jump = jnp.abs(change)
+    scatter = (explained < eps**0.5 * sizes.sensitivity) & (jump > 100 * explained)
+    scatter &= (jump < eps**0.5 * fallen) & (jump > trend.scatter)
+    return trend._replace(scatter=select(scatter, jump, trend.scatter))
+
+
+def negligible(eps: float) -> float:
+    """The relative step not worth taking. float64 has digits to spare."""
+    return (2 if eps > 1e-10 else 256) * eps
+
+
+def note_step(
+    eps: float, trend: Trend, f: Array, sizes: Sizes, monotone: bool
+) -> Trend:
+    """Account for an accepted step to a point with these values."""
+    change = (f - trend.f).astype(sizes.g.dtype)
+    moved = change < -rounding(eps, f, sizes)
+    if not monotone:  # A fixed step that raises f is not idling.
+        moved |= change > 16 * noise(eps, f, sizes, trend.scatter)
+    better = moved | (sizes.g < 0.9 * trend.g)
+    return trend._replace(
+        f=select(moved, f, trend.f),
+        g=select(better, sizes.g, trend.g),
+        reach=jnp.maximum(trend.reach, sizes.x),
+        scatter=jnp.where(change < -1000 * trend.scatter, 0, trend.scatter),
+        idle=jnp.where(better, 0, trend.idle + 1),
+        strikes=jnp.where(better, 0, trend.strikes),
+        age=trend.age + 1,
+    )
+
+
+def note_restart(trend: Trend, restart: Array) -> Trend:
+    once = restart.astype(jnp.int32)
+    return trend._replace(
+        idle=trend.idle * (1 - once),
+        strikes=trend.strikes + once,
+        restarts=trend.restarts + once,
+    )
+
+
+def stalled(trend: Trend, limits: Limits) -> Array:
+    """Whether patience is out. A slowly converging solve sets new lows rarely."""
+    if limits.gtol is None:
+        return 5 * trend.idle > 25 + trend.age
+    return 2 * trend.idle > 40 + trend.age
+
+
+def within_reach(trend: Trend, limits: Limits) -> Array:
+    """Whether gtol is so near that another draw of the rounding errors may meet it."""
+    if limits.gtol is None:
+        return jnp.bool_(False)
+    near = trend.g < NEAR * limits.gtol
+    return near & (trend.strikes == 0) & ~stalled(trend, limits)
+
+
+def moves_nothing(
+    eps: float, x: Vector, d: Vector, sizes: Sizes, trend: Trend
+) -> Array:
+    """Whether d is small beside each variable, also one that the others drown out."""
+    units = abs(x) + _least_size(eps, sizes.x, trend.reach)
+    return max_abs(d / units) <= eps**0.5
+
+
+def probe_step(
+    problem: Problem, point: Point, sizes: Sizes, trend: Trend, limits: Limits
+) -> Vector:
+    """Steepest descent in units of |x|: short at first, longer after a restart.
+
+    Nudges are shorter still, and differ, so that they do not repeat a cycle.
+    """
+    eps, strict = problem.eps, trend.strikes == 0
+    near = _least_size(eps, sizes.x, trend.reach)
+    far = eps ** (1 / 3) * trend.reach
+    units = abs(point.x) + jnp.where(trend.strikes < 2, near, far)
+    length = select(
+        strict,
+        jnp.full_like(near, min(300 * negligible(eps), 0.25)),
+        jnp.full_like(near, min(30 * eps**0.5, 0.25)),
+    )
+    nudge = 16 * eps * (1 + trend.idle % 16).astype(near.dtype)
+    length = select(within_reach(trend, limits), jnp.minimum(nudge, length), length)
+    weighted = units * (problem.free_gradient(point) / sizes.g)
+    d = weighted / max_abs(weighted) * units * -length
+    return each(lambda part: jnp.where(jnp.isfinite(part), part, 0), d)

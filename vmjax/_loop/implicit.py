@@ -1,0 +1,135 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+At a minimum of f(x, theta) the variables on a bound move with that bound, and the
+gradient of the free ones stays zero. With K the exact Hessian of the free ones,
+
+    K dx = -dg,
+
+where dg is the change in their gradient that theta and the bounds cause. The change
+in f needs no solve, since the free variables have no slope.
+
+The solve itself runs under `stop_gradient`. `differentiable` is the identity on its
+outcome, so that it compiles to nothing unless a derivative is asked for.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from vmjax._core.status import Status
+from vmjax._linalg.vectors import Vector, dtype_of, each, max_abs, size, zeros_like
+from vmjax._loop.hessian_solve import FreeHessian
+from vmjax._loop.loop import Loop
+from vmjax._loop.state import Run
+from vmjax._problem.problem import Point, Problem
+
+# Up to here the Hessian is factored, as it is if the solve held as large an array.
+LARGEST_FACTORED = 200
+
+
+def differentiable(loop: Loop, x0: Vector, run: Run) -> Run:
+    """Give the run's last point its derivatives with respect to `loop.problem`."""
+    n, held = size(x0), max(leaf.size for leaf in jax.tree.leaves(run.state))
+    dense = isinstance(x0, Array) and (n <= LARGEST_FACTORED or n * n <= held)
+    points = run.state.point, run.state.best
+    point, best = _solution(dense, loop.problem, x0, run.status, points)
+    return run._replace(state=run.state._replace(point=point, best=best))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(
+    dense: bool, problem: Problem, x0: Vector, status: Array, points: Any
+) -> Any:
+    return points
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero)
+
+
+def _filled(tangents: Any, like: Vector) -> Vector:
+    return each(lambda t, v: zeros_like(v) if _is_zero(t) else t, tangents, like)
+
+
+def _linear_zero(tangents: Any, dtype: Any) -> Array:
+    """A zero that depends on the tangents: JAX cannot transpose a constant one."""
+    varied = [t for t in jax.tree.leaves(tangents) if not _is_zero(t)]
+    return 0 * jnp.sum(min(varied, key=jnp.size).real).astype(dtype)
+
+
+def _change(evaluate: Any, d_evaluate: Any, x: Vector, dx: Vector) -> Point:
+    """The tangent of an evaluation. Data that does not vary is not differentiated."""
+    leaves, treedef = jax.tree.flatten(evaluate)
+    tangents = enumerate(jax.tree.leaves(d_evaluate))
+    varied = {i: tangent for i, tangent in tangents if not _is_zero(tangent)}
+
+    def at(values: dict[int, Array], x: Vector) -> Point:
+        filled = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(treedef, filled)(x)
+
+    return jax.jvp(at, ({i: leaves[i] for i in varied}, x), (varied, dx))[1]
+
+
+def _guarded(
+    times: Callable[[Any], Any], solve: Callable[[Any], tuple[Any, Array]], b: Any
+) -> Any:
+    """Solve a symmetric system, or give NaN where `solve` says that it cannot.
+
+    A cotangent of zero stays zero, so that a caller can mask a failed lane out.
+    """
+
+    def checked(_: Any, b: Any, transposed: bool) -> Any:
+        answer, sound = solve(b)
+        unused = transposed & (max_abs(b) == 0)
+        return each(
+            lambda v: jnp.where(unused, 0, jnp.where(sound, v, jnp.nan)), answer
+        )
+
+    forward, backward = (
+        functools.partial(checked, transposed=t) for t in (False, True)
+    )
+    return lax.custom_linear_solve(times, b, forward, backward, symmetric=True)
+
+
+def _solution_jvp(dense: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    problem, x0, status, _ = primals
+    d_problem, dx0 = tangents[:2]
+    point, best = _solution(dense, *primals)  # Again, for higher orders.
+    x = point.x
+    solved = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
+
+    # The start has no effect on a regular minimum. Where it has, this carries a NaN.
+    nothing = _filled(dx0, x0) * 0 + _linear_zero(tangents, dtype_of(x))
+    pinned, free = nothing, None
+    if problem.box is not None:
+        lower, upper = problem.box
+        free = each(lambda x, low, high: (low < x) & (x < high), x, lower, upper)
+
+        def is_lower(x: Array, g: Array, low: Array, high: Array) -> Array:
+            return jnp.where(low == high, g > 0, x <= low)
+
+        side = each(is_lower, x, point.g, lower, upper)
+        moves = each(jnp.where, side, *(_filled(d, x) for d in d_problem.box))
+        pinned += each(jnp.where, free, zeros_like(x), moves)
+
+    change = functools.partial(_change, problem.evaluate, d_problem.evaluate, x)
+    direct = change(pinned)
+    hessian = FreeHessian.at(problem, point, free, dense)
+    dg = hessian.restrict(direct.g) + nothing
+    dx = pinned - _guarded(hessian.times, hessian.solve, dg)
+
+    def if_solved(tangent: Array) -> Array:
+        if not jnp.issubdtype(tangent.dtype, jnp.inexact):
+            return tangent
+        return _guarded(lambda v: v, lambda v: (v, solved), tangent)
+
+    total = each(if_solved, change(dx)._replace(x=dx, f=direct.f))
+    return (point, best), (total, best and total)
+
+
+_solution.defjvp(_solution_jvp, symbolic_zeros=True)

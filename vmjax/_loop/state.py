@@ -1,0 +1,49 @@
+"""What the loop carries."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vmjax._linalg.vectors import Vector, select
+from vmjax._loop.floor import Sizes, Trend
+from vmjax._problem.problem import Point
+
+# What the next trip is. A probe that follows a failure cannot end the solve
+# until the metric has had a restart.
+UNSTARTED, SEARCH, PROBE, PROBE_AFTER_FAILURE = range(4)
+
+
+class State(NamedTuple):
+    """All that a solve needs to go on. Its layout is a stored format."""
+
+    point: Point  # the iterate
+    sizes: Sizes  # of the iterate
+    best: Point | None  # a lower point that was seen and not taken; f = inf if none
+    direction: Vector
+    t: Array  # the next trial is at x + t d
+    slope: Array  # g'd
+    phase: Array
+    metric: Any  # the method's state
+    search: Any  # the step control's state
+    trend: Trend
+
+
+class Run(NamedTuple):
+    """The state, and what belongs to one call only."""
+
+    state: State
+    starting: Array  # the next trip evaluates the starting point
+    unmoved: Array  # which is the iterate of the state that was given
+    horizon: Array  # a max|x| past which f counts as unbounded
+    nit: Array
+    nfev: Array
+    status: Array
+
+
+def lowest(state: State, converged: Any = False) -> Point:
+    """The point to report: the iterate, unless the solve failed and saw better."""
+    if state.best is None:
+        return state.point
+    better = (state.best.f < state.point.f) & ~jnp.asarray(converged)
+    return select(better, state.best, state.point)

@@ -1,0 +1,1 @@
+"""The user's function and parameters, made ready for the loop."""

@@ -1,0 +1,150 @@
+"""The user's function, checked and differentiated."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vmjax._core.jax_compat import is_transformed
+from vmjax._linalg.vectors import Vector
+from vmjax._problem.layout import Layout, is_array
+from vmjax._problem.problem import Point, Problem
+from vmjax._problem.tracing import trace
+
+Evaluate = Callable[[Vector, tuple[Any, ...]], Point]
+
+_UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def _describe(value: Any) -> str:
+    def one(leaf: Any) -> Any:
+        return f"{leaf.dtype}{list(leaf.shape)}" if is_array(leaf) else leaf
+
+    return str(jax.tree.map(one, value))
+
+
+def as_scalar(f: Any, name: str = "fun") -> Array:
+    if not (is_array(f) or np.isscalar(f)) or jnp.size(f) != 1:
+        raise TypeError(
+            f"{name} must return one real number; got {_describe(f)}. Sum a vector "
+            "of losses, give residuals to vmjax.least_squares, or set has_aux=True "
+            "for (value, aux) or jac=True for (value, gradient)."
+        )
+    f = jnp.asarray(f).reshape(())
+    if not jnp.issubdtype(f.dtype, jnp.floating):
+        raise TypeError(
+            f"{name} must return a real floating-point number; got {f.dtype}. An "
+            "integer has no gradient; of a complex number take jnp.abs or jnp.real."
+        )
+    return f
+
+
+def two(output: Any, wanted: str) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(f"{wanted}; got {_describe(output)}.")
+    return output[0], output[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """The arguments of `minimize` that say what to minimize.
+
+    `transformed` says whether the front door was called inside `grad`, `jit` or the
+    like. None means that this is as it is here.
+    """
+
+    fun: Callable[..., Any]
+    x0: Any
+    layout: Layout
+    args: tuple[Any, ...] = ()
+    jac: Any = None
+    has_aux: bool = False
+    transformed: bool | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not callable(self.fun):
+            raise TypeError(f"fun must be a function of x; got {self.fun!r}.")
+        named = isinstance(self.jac, str) and self.jac in ("forward", "reverse")
+        if not (named or callable(self.jac) or isinstance(self.jac, bool | None)):
+            raise ValueError(
+                'jac must be None or "reverse", "forward", True (fun returns the '
+                f"gradient too) or a function; got {self.jac!r}."
+            )
+
+    @property
+    def _supplied(self) -> bool:
+        return self.jac is True or callable(self.jac)
+
+    def _value(self, output: Any) -> tuple[Array, Any]:
+        aux = None
+        if self.has_aux:
+            output, aux = two(output, "With has_aux=True, fun must return (value, aux)")
+        return as_scalar(output), aux
+
+    def evaluate(self, x: Vector, args: tuple[Any, ...]) -> Point:
+        layout = self.layout
+
+        def value(leaves: list[Array]) -> tuple[Array, Any]:
+            return self._value(self.fun(layout.restore(leaves, self.x0), *args))
+
+        if self.jac == "forward":
+
+            def twice(x: Vector) -> tuple[Array, Any]:
+                f, aux = value(layout.split(x))
+                return f.astype(layout.dtype), (f, aux)
+
+            g, (f, aux) = jax.jacfwd(twice, has_aux=True)(x)
+            return Point(x, f, g, aux)
+        if not self._supplied:
+            (f, aux), leaves = jax.value_and_grad(value, has_aux=True)(layout.split(x))
+        else:
+            parameters = layout.unpack(x, self.x0)
+            output = self.fun(parameters, *args)
+            if self.jac is True:
+                wanted = "With jac=True, fun must return (value, gradient)"
+                output, gradient = two(output, wanted)
+            else:
+                gradient = self.jac(parameters, *args)
+            f, aux = self._value(output)
+            if type(gradient) in (list, tuple) and is_array(parameters):
+                gradient = jnp.asarray(gradient)
+            leaves = layout.checked(gradient, "The gradient")
+        return Point(x, f, layout.join(leaves, gradient=True), aux)
+
+    def problem(self, evaluate: Evaluate, differentiated: bool = True) -> Problem:
+        """Trace `evaluate` once, for a method that may or may not differentiate it."""
+        layout = self.layout
+        outside = is_transformed() if self.transformed is None else self.transformed
+        units = [layout.eps]
+
+        def widened(x: Vector, args: tuple[Any, ...]) -> Point:
+            point = evaluate(x, args)
+            units.append(float(jnp.finfo(point.f.dtype).eps))
+            wider = point.f.dtype.itemsize > layout.dtype.itemsize
+            dtype = point.f.dtype if wider else layout.dtype
+            return point._replace(f=jax.lax.convert_element_type(point.f, dtype))
+
+        x = _join.eval_shape(layout, layout.floating(self.x0))
+        try:
+            traced = trace(
+                widened, x, self.args, rules=outside or differentiated, owner=self.fun
+            )
+        except _UNTRACEABLE as error:
+            raise TypeError(
+                "JAX cannot trace the objective (the cause is shown above). Write it "
+                "with jax.numpy, and jnp.where in place of `if`. To keep NumPy code, "
+                "use scipy.optimize.minimize(fun, x0, method=vmjax.as_scipy())."
+            ) from error
+        return Problem(max(units), traced, supplied=self._supplied)
+
+
+_join = jax.jit(Layout.join, static_argnums=0)

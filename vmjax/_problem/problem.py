@@ -1,0 +1,69 @@
+"""The problem as the loop sees it: a map from a vector to a point."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vmjax._core.settings import array_field, settings
+from vmjax._linalg.vectors import Vector, each, max_abs
+
+
+class Point(NamedTuple):
+    """Everything that one evaluation yields."""
+
+    x: Vector
+    f: Array
+    g: Vector
+    aux: Any = None
+    local: Any = None  # For structured methods: a Jacobian, element gradients.
+
+
+class Box(NamedTuple):
+    """Bounds, as two vectors."""
+
+    lower: Vector
+    upper: Vector
+
+
+@settings
+class Problem:
+    """An objective and its bounds.
+
+    Attributes:
+        eps: The rounding unit of the coarsest dtype among the parameters and f.
+        evaluate: x -> Point. A `Traced` where the problem passes through `jit`.
+        box: The bounds, if any.
+        supplied: Whether the gradient is the caller's own, and so may be wrong.
+    """
+
+    eps: float
+    evaluate: Any = array_field()
+    box: Box | None = array_field()
+    supplied: bool = False
+
+    def hessian_product(self, x: Vector, v: Vector) -> Vector:
+        if not getattr(self.evaluate, "differentiable", True):
+            raise TypeError(
+                "A method that asks for Hessian products must say that it "
+                "differentiates the objective."
+            )
+        return jax.jvp(lambda x: self.evaluate(x).g, (x,), (v,))[1]
+
+    def clip(self, x: Vector) -> Vector:
+        return x if self.box is None else each(jnp.clip, x, *self.box)
+
+    def free_gradient(self, point: Point) -> Vector:
+        """The gradient, zero for each variable that a bound holds back."""
+        if self.box is None:
+            return point.g
+
+        def free(x: Array, g: Array, lower: Array, upper: Array) -> Array:
+            return jnp.where(jnp.where(g > 0, x <= lower, x >= upper), 0, g)
+
+        return each(free, point.x, point.g, *self.box)
+
+    def gradient_norm(self, point: Point) -> Array:
+        """What `gtol` is compared with."""
+        return max_abs(self.free_gradient(point))

@@ -1,0 +1,151 @@
+"""Trace on every call, compile once.
+
+`jit` keys its cache on the function object, so it misses a change in what the
+function closes over, and compiles anew for each new lambda. Here the function is
+traced afresh, the arrays that it captured become arguments, and the key is the
+traced program itself.
+"""
+
+import contextlib
+import functools
+import inspect
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from vmjax._core import jax_compat
+from vmjax._core.settings import array_field, settings
+from vmjax._problem.programs import Program, inline
+
+
+@settings
+class Traced:
+    """A function of one pytree, as a pytree whose leaves are all its data."""
+
+    program: Program
+    output: Any
+    differentiable: bool  # False if a derivative rule of the user's was left out
+    constants: list[Any] = array_field()
+    arguments: list[Any] = array_field()
+
+    def __call__(self, x: Any) -> Any:
+        inputs = (*self.constants, *jax.tree.leaves(x), *self.arguments)
+        return self.output.unflatten(jax_compat.evaluate(self.program.jaxpr, inputs))
+
+    @property
+    def shapes(self) -> Any:
+        """The shapes and dtypes of the result."""
+        return self.output.unflatten(var.aval for var in self.program.jaxpr.outvars)
+
+
+def _trace(
+    function: Callable[[Any, Any], Any],
+    x: Any,
+    args: Any,
+    kinds: tuple[type, ...],
+    rules: bool,
+    owner: Any,
+) -> Traced:
+    leaves, treedef = jax.tree.flatten(args)
+    rebuild = functools.partial(jax.tree.unflatten, treedef)
+    lifted = {
+        i: leaf
+        for i, leaf in enumerate(leaves)
+        if isinstance(leaf, kinds) and not isinstance(leaf, bool)
+    }
+
+    def call(x: Any, values: list[Any]) -> Any:
+        given = dict(zip(lifted, values, strict=True))
+        filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(x, rebuild(filled) if lifted else args)
+
+    values = list(lifted.values())
+    jaxpr, constants, shapes = jax_compat.stage(call, x, values)
+    program = first = Program(jaxpr, rules, owner)
+    if first.private:
+
+        def opened(*inputs: Any, constants: list[Any] = constants) -> list[Any]:
+            return inline(jaxpr, [*constants, *jax.tree.leaves(inputs)], rules)
+
+        with contextlib.suppress(Exception):  # If it fails, the program stays private.
+            flat, constants, _ = jax_compat.stage(opened, x, values)
+            program = Program(flat, rules, owner)
+    output = jax.tree.structure(shapes)
+    return Traced(program, output, not first.skips_rules, constants, values)
+
+
+def trace(
+    function: Callable[[Any, Any], Any],
+    x: Any,
+    args: Any = (),
+    *,
+    rules: bool = True,
+    owner: Any = None,
+) -> Traced:
+    """Trace `function(x, args)` for inputs shaped like `x`.
+
+    Numbers in `args` become arguments too. If the function needs their values
+    (an integer as a shape, a float in an `if`) they are left as they are.
+
+    Args:
+        rules: Whether the result may be differentiated.
+        owner: The user's function. A private program stays compiled while it lives.
+    """
+    leaves, owner = jax.tree.leaves(args), inspect.unwrap(owner)
+    inexact = (float, complex, np.inexact)
+    for kinds in ((*inexact, int, np.integer), inexact):
+        if any(isinstance(leaf, kinds) for leaf in leaves):
+            try:
+                return _trace(function, x, args, kinds, rules, owner)
+            except Exception:  # If it is the function's own, it comes again below.
+                continue
+    return _trace(function, x, args, (), rules, owner)
+
+
+# By the id of a user's function and by our own: the latest private call, compiled.
+_private: dict[int, dict[Any, tuple[Any, Any]]] = {}
+
+
+def _cache_for(programs: list[Program]) -> dict[Any, tuple[Any, Any]]:
+    owners = [program.owner and program.owner() for program in programs]
+    if any(o is None or p.unique for p, o in zip(programs, owners, strict=True)):
+        return {}
+    key = id(owners[0])
+    if key not in _private:
+        _private[key] = {}
+        weakref.finalize(owners[0], _private.pop, key)
+    return _private[key]
+
+
+def compiled(*static: str, **options: Any) -> Callable[[Any], Any]:
+    """`jax.jit` for a function of `Traced` programs. Static arguments go by keyword.
+
+    Only shared programs enter JAX's cache, which would keep the user's data alive.
+    """
+
+    def decorate(function: Any) -> Any:
+        shared = jax.jit(function, static_argnames=static, **options)
+
+        @functools.wraps(function)
+        def call(*args: Any, **keywords: Any) -> Any:
+            nodes = jax.tree.leaves(args, is_leaf=lambda n: isinstance(n, Traced))
+            programs = [node.program for node in nodes if isinstance(node, Traced)]
+            private = [program for program in programs if program.private]
+            if not private:
+                return shared(*args, **keywords)
+            leaves, treedef = jax.tree.flatten(args)
+            cache, key = _cache_for(private), (treedef, keywords)
+            if cache.get(function, (None,))[0] != key:
+
+                def closed(leaves: list[Any]) -> Any:
+                    return function(*jax.tree.unflatten(treedef, leaves), **keywords)
+
+                cache[function] = key, jax.jit(closed, **options)
+            return cache[function][1](leaves)
+
+        return call
+
+    return decorate
