@@ -29,6 +29,7 @@ nav:
   - Choosing a method: choosing.md
   - Stopping and troubleshooting: stopping.md
   - Guides:
+      - Your own loop: solver.md
       - Optax: optax.md
       - Batches and devices: batches.md
       - Least squares: least-squares.md
@@ -44,4 +45,4 @@ nav:
       - Trust regions and Newton: methods/trust-region.md
   - API: api.md
   - Benchmarks: benchmarks.md
-  - Adding a method: extending.md
+  - Extending vmjax: extending.md

@@ -42,7 +42,7 @@ def problems(n):
 def named(name, vectors=20, **settings):
     """The named method, keeping that many vectors."""
     method = vmjax.METHODS[name]
-    if method.limited_memory:
+    if method.traits.limited_memory:
         paired = not isinstance(method, vmjax.LimitedShifted | vmjax.Subspace)
         settings["memory"] = vectors // 2 if paired else vectors
     return dataclasses.replace(method, **settings)

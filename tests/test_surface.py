@@ -29,6 +29,8 @@ X = np.ones(5, np.float32)
 def signature(value):
     if value is vmjax.METHODS:
         return " ".join(sorted(value))
+    if value is vmjax.extend:
+        return " ".join(value.__all__)
     if value is vmjax.Status:
         return " ".join(f"{status.name}={status.value}" for status in value)
     parameters = inspect.signature(value).parameters.values()
@@ -74,6 +76,7 @@ def states():
         "minimize with Backtracking": solve(search=vmjax.Backtracking()),
         "minimize with TrustRegion": solve(search=vmjax.TrustRegion()),
         "minimize in product form": solve(method=vmjax.Broyden(form="product")),
+        "Solver": lambda: vmjax.Solver(square).init(X),
         "as_optax": lambda: vmjax.as_optax().init(X),
         "scale_by_metric": lambda: vmjax.scale_by_metric().init(X),
         # These layouts follow from the size, or from the names of the parameters.
@@ -125,6 +128,14 @@ def test_imports_point_down():
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("vmjax"):
                     assert node.module.split(".")[1] in layers[: height + 1], path
+
+
+def test_nothing_outside_the_methods_names_a_method():
+    classes = {type(m).__name__ for m in (*vmjax.METHODS.values(), *FITS.values())}
+    for path in (ROOT / "vmjax").glob("_*/**/*.py"):
+        if "_methods" not in path.parts:
+            nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            assert not classes & {getattr(node, "id", None) for node in nodes}, path
 
 
 if __name__ == "__main__":

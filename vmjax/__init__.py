@@ -1,6 +1,6 @@
 """Variable metric (quasi-Newton) optimization in JAX."""
 
-from vmjax import _moved
+from vmjax import _moved, extend
 from vmjax._api.batch.door import minimize_batch
 from vmjax._api.least_squares.door import least_squares
 from vmjax._api.least_squares.result import LeastSquaresResult
@@ -10,6 +10,7 @@ from vmjax._api.optax.metric import scale_by_metric
 from vmjax._api.optax.optimizer import as_optax
 from vmjax._api.result import Result
 from vmjax._api.scipy.door import as_scipy
+from vmjax._api.solver import Solver
 from vmjax._api.watch.plot import plot_history
 from vmjax._core.status import Status
 from vmjax._methods.broyden import Broyden
@@ -27,6 +28,8 @@ from vmjax._problem.separable import Separable
 from vmjax._steps.line_search import Backtracking, FixedStep
 from vmjax._steps.trust_region import TrustRegion
 from vmjax._steps.wolfe import Wolfe
+
+__version__ = "0.2.0.dev0"
 
 _moved.install()
 
@@ -50,6 +53,7 @@ __all__ = [
     "Result",
     "Separable",
     "ShiftedBroyden",
+    "Solver",
     "SparseGaussNewton",
     "SparseHessian",
     "Status",
@@ -59,6 +63,7 @@ __all__ = [
     "as_optax",
     "as_scipy",
     "drop_cached_value",
+    "extend",
     "least_squares",
     "minimize",
     "minimize_batch",

@@ -17,13 +17,12 @@ import vmjax
 from harness.common import geometric_mean
 from problems.cutest import GTOL, MAXFEV
 from vmjax._core.status import RUNNING
-from vmjax._loop.floor import Limits
+from vmjax._loop.limits import Limits
 from vmjax._loop.loop import Loop
 from vmjax._loop.state import lowest
 from vmjax._methods.names import choose, default, named
 from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Box, Point, Problem
-from vmjax._steps.bounded import bounded
 from vmjax._steps.names import choose_search
 
 SIZES = (50, 200, 1200, 3100, 5700, 11000)
@@ -40,14 +39,14 @@ class Outcome(NamedTuple):
 
 @functools.partial(jax.jit, donate_argnums=1)
 def _advance(loop, run, x, f, g):
-    run = loop.advance(run, Point(x, f, g))
-    return run, loop.trial_point(run)
+    run = loop.tell(run, Point(x, f, g))
+    return run, loop.ask(run)
 
 
 @jax.jit
 def _start(loop, x):
     run = loop.start(loop.init(Point(x, jnp.zeros((), x.dtype), x)), x)
-    return run, loop.trial_point(run)
+    return run, loop.ask(run)
 
 
 _lowest = jax.jit(lowest)
@@ -75,12 +74,9 @@ def run(
     pad = pad and not _uses_n(named(method))
     size = next((size for size in SIZES if size >= n), n) if pad else n
     x, g = np.pad(x0, (0, size - n)), np.zeros(size, x0.dtype)
+    padded = box and Box(*(np.pad(side, (0, size - n)) for side in box))
     method, layout = choose(method, Layout.of(x))
-    search, method = choose_search(search, method)
-    padded = None
-    if box is not None:
-        padded = Box(*(np.pad(side, (0, size - n)) for side in box))
-        search = bounded(search, method)
+    search, method = choose_search(search, method, bounded=box is not None)
     limits = Limits.of(x.dtype, **{"gtol": GTOL, "maxfev": MAXFEV, **limits})
     loop = jax.device_put(Loop(Problem(layout.eps, box=padded), method, search, limits))
     state, x = _start(loop, x)

@@ -20,7 +20,9 @@ from tests.methods.test_contract import claimed
 from vmjax._linalg.vectors import Blocks
 
 ROOT = Path(__file__).parents[2]
-LIMITED = [name for name, method in vmjax.METHODS.items() if method.limited_memory]
+LIMITED = [
+    name for name, method in vmjax.METHODS.items() if method.traits.limited_memory
+]
 FAMILIES = {type(vmjax.METHODS[name]): name for name in reversed(LIMITED)}
 SPECS = {"bias": P(), "vector": P("a"), "matrix": P("a", "b")}
 RNG = np.random.default_rng(0)
@@ -134,7 +136,7 @@ def test_a_dense_method_returns_the_sharding_of_the_start(kind):
 def test_every_method_keeps_its_optax_state_and_sharding(name):
     """Explicit axes make sharding part of a type, so tracing is enough to check it."""
     x, fun, options = on_mesh(START, SPECS, "Explicit"), loss, {}
-    if not vmjax.METHODS[name].limited_memory:
+    if not vmjax.METHODS[name].traits.limited_memory:
         x = START["vector"]
     if name in claimed("NEEDS_OBJECTIVE"):
         if type(x) is not dict:

@@ -88,7 +88,9 @@ def test_a_pickled_optax_state_goes_on(release, name):
 def test_every_class_of_state_is_stored(release):
     stored = [unpickle(release, name) for name in SOLVES | TRAININGS]
     record = json.loads((uses.FOLDER.parent / "surface.json").read_text())
-    assert set(record["classes"]) <= classes(jax.tree.structure(stored))
+    # A Solver came after 0.1.0.
+    later = {"vmjax._api.solver.SolverState", "vmjax._loop.state.Run"}
+    assert set(record["classes"]) - later <= classes(jax.tree.structure(stored))
 
 
 def from_flax(release, target, _):

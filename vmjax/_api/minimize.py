@@ -1,52 +1,12 @@
 """The main front door."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from vmjax._api.assembly import as_arguments, assemble
 from vmjax._api.result import Result
 from vmjax._api.solve import solve
-from vmjax._loop.floor import Limits
-from vmjax._loop.loop import Loop
-from vmjax._methods.names import choose
-from vmjax._problem.bounds import as_box
-from vmjax._problem.layout import Layout, as_parameters
-from vmjax._problem.objective import Objective
-from vmjax._steps.bounded import bounded
-from vmjax._steps.names import choose_search
-
-
-def as_arguments(args: Any) -> tuple[Any, ...]:
-    return args if type(args) is tuple else (args,)
-
-
-def assemble(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: tuple[Any, ...],
-    *,
-    method: Any = None,
-    search: Any = None,
-    jac: Any = None,
-    has_aux: bool = False,
-    bounds: Any = None,
-    transformed: bool | None = None,
-    **limits: Any,
-) -> tuple[Loop, Layout]:
-    """Check a call and trace its objective."""
-    plain = bounds is not None or not getattr(search, "own", True)
-    method, layout = choose(method, Layout.of(x0), plain)
-    search, method = choose_search(search, method)
-    box = as_box(bounds, x0, layout, pairs=True)
-    if box is not None:
-        search = bounded(search, method)
-    checked = Limits.of(layout.dtype, **limits)
-    objective = Objective(fun, x0, layout, args, jac, has_aux, transformed=transformed)
-    method, evaluate = method.specialize(objective)
-    problem = dataclasses.replace(
-        objective.problem(evaluate, method.differentiates), box=box
-    )
-    return Loop(problem, method, search, checked), layout
+from vmjax._problem.layout import as_parameters
 
 
 def minimize(

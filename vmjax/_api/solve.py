@@ -12,8 +12,7 @@ from vmjax._api.result import History, Result
 from vmjax._api.watch import bars, monitor
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.status import Status
-from vmjax._linalg.vectors import Vector, equal
-from vmjax._loop.audit import audit
+from vmjax._linalg.vectors import Vector, dtype_of, equal
 from vmjax._loop.driver import repeat
 from vmjax._loop.implicit import differentiable
 from vmjax._loop.loop import Loop
@@ -25,6 +24,8 @@ from vmjax._problem.tracing import compiled
 
 def blank_point(loop: Loop, x: Vector) -> Point:
     """Zeros in the shapes that an evaluation at `x` has."""
+    if loop.problem is None or loop.problem.evaluate is None:
+        return Point(x, jnp.zeros((), dtype_of(x)), x)
     shapes = loop.problem.evaluate.shapes
     point = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     return point._replace(x=x, g=x)
@@ -60,11 +61,11 @@ def begin(loop: Loop, layout: Layout, x: Vector, state: State | None) -> Run:
     _check_state(state, fresh)
     state = jax.tree.unflatten(jax.tree.structure(fresh), jax.tree.leaves(state))
     assert state is not None
-    reported = layout.join(layout.split(lowest(state).x))
+    reported = layout.rounded(lowest(state).x)
     return loop.start(state, x, unmoved=equal(x, reported))
 
 
-def finish(loop: Loop, layout: Layout, run: Run) -> Result:
+def finish(loop: Loop, run: Run, layout: Layout) -> Result:
     """The result, with x as its floating leaves alone."""
     point = lowest(run.state, run.status == int(Status.CONVERGED))
     return Result(
@@ -107,9 +108,7 @@ def _solve(
     first = begin(loop, layout, x, state)
     history = monitor.empty_history(history_length, first) if history_length else None
     run, history = repeat(trip, first, history)
-    if loop.problem.supplied:
-        run = audit(loop, run)
-    result = finish(loop, layout, differentiable(given, x0, run))
+    result = finish(loop, differentiable(given, x0, run), layout)
     nhev = result.nhev - loop.method.hessian_products(first.state.metric)
     x = layout.shard_like(result.x, leaves)
     return dataclasses.replace(result, x=x, history=history, nhev=nhev)

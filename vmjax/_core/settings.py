@@ -1,9 +1,12 @@
 """Frozen settings objects, and the checks on what users put in them."""
 
+import copy
 import dataclasses
 import difflib
+import functools
 import math
 import numbers
+import weakref
 from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -17,26 +20,55 @@ def array_field(default: Any = None) -> Any:
     return dataclasses.field(default=default, metadata={"array": True})
 
 
-@dataclass_transform(frozen_default=True)
-def settings(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass and a pytree whose leaves are its array fields."""
-    cls = dataclasses.dataclass(frozen=True)(cls)
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+_registered: weakref.WeakSet[type] = weakref.WeakSet()
+
+
+@functools.cache
+def _names(cls: Any) -> tuple[list[str], list[str]]:
+    """The array fields, and the others."""
+    fields = dataclasses.fields(cls)
     arrays = [field.name for field in fields if field.metadata.get("array")]
-    static = [field.name for field in fields if field.name not in arrays]
+    return arrays, [field.name for field in fields if field.name not in arrays]
 
-    def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
-        leaves = [getattr(self, name) for name in arrays]
-        return leaves, tuple(getattr(self, name) for name in static)
 
-    def unflatten(values: tuple[Any, ...], leaves: Iterable[Any]) -> T:
+def _register(cls: Any) -> None:
+    def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        arrays, static = _names(cls)
+        # A subclass that is no dataclass may have set more.
+        more = sorted(vars(self).keys() - {*arrays, *static})
+        values = tuple((name, getattr(self, name)) for name in static + more)
+        return [getattr(self, name) for name in arrays], values
+
+    def unflatten(values: tuple[Any, ...], leaves: Iterable[Any]) -> Any:
         # JAX rebuilds pytrees around placeholders, which the checks would refuse.
         self = object.__new__(cls)
-        vars(self).update(zip(static + arrays, (*values, *leaves), strict=True))
+        for name, value in (*values, *zip(_names(cls)[0], leaves, strict=True)):
+            object.__setattr__(self, name, value)
         return self
 
-    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    if cls not in _registered:
+        _registered.add(cls)
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+
+@dataclass_transform(frozen_default=True)
+def settings(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass and a pytree whose leaves are its array fields.
+
+    Its subclasses are pytrees too.
+    """
+    cls = dataclasses.dataclass(frozen=True)(cls)
+    _register(cls)
+    cls.__init_subclass__ = classmethod(_register)  # type: ignore[assignment]
     return cls
+
+
+def updated(self: T, **fields: Any) -> T:
+    """`dataclasses.replace`, but for a subclass with its own `__init__` too."""
+    other = copy.copy(self)
+    for name, value in fields.items():
+        object.__setattr__(other, name, value)
+    return other
 
 
 def check_integer(name: str, value: Any, least: int) -> None:

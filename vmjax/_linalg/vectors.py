@@ -76,6 +76,11 @@ def epsilon(v: Vector) -> float:
     return float(jnp.finfo(dtype_of(v)).eps)
 
 
+def negligible(eps: float) -> float:
+    """The relative step not worth taking. float64 has digits to spare."""
+    return (2 if eps > 1e-10 else 256) * eps
+
+
 def zeros_like(v: T) -> T:
     return each(jax_compat.zeros_like, v)
 

@@ -1,4 +1,4 @@
-"""Tolerances and budgets, and how the rounding floor is recognised.
+"""How the rounding floor is recognised.
 
 The floor is found without reference to the size of f or of the first gradient.
 Three things raise a suspicion: the planned step is at the rounding level of x, a
@@ -13,20 +13,14 @@ neighbour misses. So if gtol is near, the probe is a *nudge*: it is taken as a s
 too short to change f, from which the same metric leads back to another such point.
 """
 
-import numbers
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from vmjax._core.jax_compat import is_tracer
-from vmjax._linalg.vectors import Vector, dot, each, max_abs, select, size
+from vmjax._linalg.vectors import Vector, dot, each, max_abs, negligible, select, size
+from vmjax._loop.limits import Limits
 from vmjax._problem.problem import Point, Problem
-
-DEFAULT_MAXITER = 20_000
-UNLIMITED = 2**31 - 2**20
 
 # How much steeper than at x the slope at the probe must be.
 PROBE_RATIO = 10
@@ -36,60 +30,6 @@ MOST_STRIKES = 2
 # CUTEst, with gtol at the floor, they met it in 33 solves of 84 against 25, and took
 # 1.5 times the evaluations. In 200 float32 curve fits they met 1e-4 in all, not 146.
 NEAR = 100
-
-
-class Limits(NamedTuple):
-    """Tolerances (None when off) and budgets, as arrays: new ones need no compile."""
-
-    gtol: Any
-    ftol: Any
-    xtol: Any
-    maxiter: Any
-    maxfev: Any
-
-    @classmethod
-    def of(
-        cls,
-        dtype: Any,
-        gtol: Any = None,
-        ftol: Any = None,
-        xtol: Any = None,
-        maxiter: Any = None,
-        maxfev: Any = None,
-    ) -> "Limits":
-        if maxiter is None:
-            maxiter = DEFAULT_MAXITER if maxfev is None else UNLIMITED
-        return cls(
-            _tolerance("gtol", gtol, dtype),
-            _tolerance("ftol", ftol, dtype),
-            _tolerance("xtol", xtol, dtype),
-            _budget("maxiter", maxiter, 0),
-            _budget("maxfev", UNLIMITED if maxfev is None else maxfev, 1),
-        )
-
-
-def _number(name: str, value: Any, least: int) -> Any:
-    array = isinstance(value, jax.Array | np.ndarray) and value.ndim == 0
-    if isinstance(value, bool) or not (array or isinstance(value, numbers.Real)):
-        raise TypeError(f"{name} must be one number or None; got {value!r}.")
-    if is_tracer(value):
-        return value
-    if not value >= least:
-        raise ValueError(f"{name} must be at least {least}, or None; got {value}.")
-    return np.float64(value)
-
-
-def _tolerance(name: str, value: Any, dtype: Any) -> Any:
-    return None if value is None else _number(name, value, 0).astype(dtype)
-
-
-def _budget(name: str, value: Any, least: int) -> Any:
-    value = _number(name, value, least)
-    if is_tracer(value):
-        return value.astype(np.int32)
-    if value != np.floor(value):
-        raise ValueError(f"{name} must be a whole number; got {value}.")
-    return np.int32(min(value, UNLIMITED))
 
 
 class Sizes(NamedTuple):
@@ -179,9 +119,13 @@ def note_trial(
     return trend._replace(scatter=select(scatter, jump, trend.scatter))
 
 
-def negligible(eps: float) -> float:
-    """The relative step not worth taking. float64 has digits to spare."""
-    return (2 if eps > 1e-10 else 256) * eps
+def refine(eps: float, sizes: Sizes, least_gain: Any) -> Sizes:
+    """Lower the sensitivity, so that no step which gains that much is negligible."""
+    if least_gain is None:
+        return sizes
+    least, full = negligible(eps), sizes.sensitivity
+    finer = jnp.clip(least_gain / least, full * (2 * eps / least), full)
+    return sizes._replace(sensitivity=finer)
 
 
 def note_step(

@@ -18,7 +18,7 @@ from jax.scipy.linalg import cho_solve
 
 from vmjax._linalg.krylov import Linear, conjugate_gradients
 from vmjax._linalg.vectors import Vector, dot, each, epsilon, length, size, zeros_like
-from vmjax._loop.floor import DEFAULT_MAXITER
+from vmjax._loop.limits import DEFAULT_MAXITER
 from vmjax._problem.problem import Point, Problem
 
 

@@ -1,11 +1,11 @@
 """The loop that every front door shares.
 
-Each trip evaluates the objective once, at `trial_point`, and `advance` decides
-what follows. A line search is thus not a nested loop: the objective is traced
-once, and under `vmap` no lane waits for another lane's search.
+Each trip evaluates the objective once: `ask` says where, and `tell` takes it in. A
+line search is thus not a nested loop. The objective is traced once, and under `vmap`
+no lane waits for another lane's search.
 
-A trip is of one of three kinds: the start, a trial of the step control, or a probe
-for the rounding floor (see `_loop.floor`).
+A trip is the start, a trial of the step control, a probe for the rounding floor
+(`floor.py`) or the audit of a supplied gradient (`audit.py`).
 """
 
 from typing import Any
@@ -15,22 +15,16 @@ from jax import Array, lax
 
 from vmjax._core.kernel import one_kernel
 from vmjax._core.settings import array_field, settings
-from vmjax._core.status import RUNNING
-from vmjax._linalg.vectors import (
-    Vector,
-    dot,
-    dtype_of,
-    epsilon,
-    max_abs,
-    select,
-    zeros_like,
-)
-from vmjax._loop import floor as stopping
-from vmjax._loop import machine as decisions
+from vmjax._linalg import vectors
+from vmjax._linalg.vectors import Vector, dot, max_abs, select
+from vmjax._loop import audit, floor, machine, stopping
+from vmjax._loop.decision import Decision, Reading, decide
 from vmjax._loop.first_step import first_metric
-from vmjax._loop.floor import Limits, Sizes
-from vmjax._loop.machine import Decision, Reading
+from vmjax._loop.floor import Sizes
+from vmjax._loop.limits import Limits
+from vmjax._loop.machine import Event, among
 from vmjax._loop.state import PROBE, SEARCH, UNSTARTED, Run, State
+from vmjax._loop.stopping import Evidence
 from vmjax._methods.protocol import Method, Pair
 from vmjax._problem.problem import Point, Problem
 from vmjax._steps.protocol import Plan, StepControl
@@ -38,11 +32,7 @@ from vmjax._steps.protocol import Plan, StepControl
 
 @settings
 class Loop:
-    """A problem, a method and a step control, and when to stop.
-
-    A subclass whose method knows more than f and g show can refine `noise`, `read`
-    and `best_after`.
-    """
+    """A problem, a method and a step control, and when to stop."""
 
     problem: Problem = array_field()
     method: Method = array_field()
@@ -51,8 +41,8 @@ class Loop:
 
     def init(self, like: Point, keep_best: bool = True) -> State:
         """The state before any evaluation, given the shapes of a point."""
-        point = zeros_like(like)
-        zero = jnp.zeros((), dtype_of(point.x))
+        point = vectors.zeros_like(like)
+        zero = jnp.zeros((), vectors.dtype_of(point.x))
         sizes = Sizes(zero, zero, zero)
         return State(
             point=point,
@@ -64,7 +54,7 @@ class Loop:
             phase=jnp.int32(UNSTARTED),
             metric=self.method.init(point.x),
             search=self.search.init(zero.dtype),
-            trend=stopping.fresh_trend(point.f, sizes),
+            trend=floor.fresh_trend(point.f, sizes),
         )
 
     def start(self, state: State, x: Vector, unmoved: Any = False) -> Run:
@@ -75,31 +65,72 @@ class Loop:
         """
         unmoved = jnp.asarray(unmoved)
         x = self.problem.clip(select(unmoved, state.point.x, x))
-        state = state._replace(point=state.point._replace(x=x))
-        horizon = jnp.maximum(max_abs(x), 1) / epsilon(x) ** 2
-        zero, running = jnp.int32(0), jnp.int32(RUNNING)
-        return Run(state, jnp.bool_(True), unmoved, horizon, zero, zero, running)
-
-    def trial_point(self, run: Run) -> Vector:
-        x, state = run.state.point.x, run.state
-        return select(run.starting, x, self.problem.clip(x + state.direction * state.t))
-
-    def trip(self, run: Run) -> Run:
-        return self.advance(run, self.problem.evaluate(self.trial_point(run)))
-
-    def advance(self, run: Run, new: Point) -> Run:
-        """Take in the evaluation at `trial_point(run)`."""
-        state, old = run.state, run.state.point
-        limits, eps = self.limits, self.problem.eps
-        reading = self.read(run, new)
-        decision = one_kernel(
-            lambda: decisions.decide(run, reading, self.search, limits, eps)
+        due = (state.phase == UNSTARTED) & (self.limits.maxfev > 1)
+        metric, nfev = self.method.survey(state.metric, self.problem, x, due)
+        return Run(
+            state._replace(point=state.point._replace(x=x), metric=metric),
+            starting=jnp.bool_(True),
+            auditing=jnp.bool_(False),
+            unmoved=unmoved,
+            horizon=jnp.maximum(max_abs(x), 1) / vectors.epsilon(x) ** 2,
+            nit=jnp.int32(0),
+            nfev=nfev,
+            status=stopping.status(Evidence()),
         )
 
+    def ask(self, run: Run) -> Vector:
+        """The point to evaluate next."""
+        state = run.state
+        x, step = state.point.x, state.direction * state.t
+        if self.problem.supplied:
+            step = select(run.auditing, audit.offset(self.problem.eps, state), step)
+        return select(run.starting, x, self.problem.clip(x + step))
+
+    def trip(self, run: Run) -> Run:
+        return self.tell(run, self.problem.evaluate(self.ask(run)))
+
+    def tell(self, run: Run, new: Point) -> Run:
+        """Take in the evaluation at `ask(run)`."""
+        state, limits, eps = run.state, self.limits, self.problem.eps
+        reading = self._read(run, new)
+        decision = one_kernel(lambda: decide(run, reading, self.search, limits, eps))
+        point, search, metric, plan = self._step(run, decision, new)
+        evidence = self._evidence(run, decision, new, point, metric)
+
+        def conclude() -> tuple[Any, ...]:
+            return self._phase(state, decision, plan), self._end(
+                run, decision, evidence
+            )
+
+        (phase, probe), end = one_kernel(conclude)
+        phase, plan = lax.cond(
+            probe,
+            lambda: self._probe(point, decision, phase, plan),
+            lambda: (phase, plan),
+        )
+        best = self._best(run, decision, new)
+        sizes, trend, (d, t, slope) = decision.sizes, decision.trend, plan
+        state = State(point, sizes, best, d, t, slope, phase, metric, search, trend)
+        return run._replace(state=state, starting=jnp.bool_(False), **end)
+
+    def _read(self, run: Run, new: Point) -> Reading:
+        state = run.state
+        step = None if self.limits.xtol is None else max_abs(new.x - state.point.x)
+        afresh = run.starting | (state.phase != SEARCH) | (step is not None)
+        sizes = floor.measure(self.problem, new, state.sizes, state.trend, afresh)
+        assessment = self.method.assess(state.metric, state.point, new)
+        sizes = floor.refine(self.problem.eps, sizes, assessment.least_gain)
+        return Reading(new.f, dot(new.g, state.direction), sizes, step, assessment)
+
+    def _step(
+        self, run: Run, decision: Decision, new: Point
+    ) -> tuple[Point, Any, Any, Plan]:
+        """Move, learn and plan, as far as the decision says."""
+        state, old = run.state, run.state.point
         y = new.g - old.g
         yy = dot(y, y)
         # yy is never negative. Waiting for it lets XLA overwrite g without a copy.
-        point = select(decision.move & ~(yy < 0), new, old)
+        point = select(decision.act.move & ~(yy < 0), new, old)
         point = point._replace(aux=select(run.starting, new.aux, point.aux))
 
         def plan() -> tuple[Any, Any, Plan]:
@@ -110,69 +141,8 @@ class Loop:
             again = Plan(state.direction, decision.t, state.slope)
             return decision.search, state.metric, again
 
-        search, metric, planned = lax.cond(decision.replan, plan, keep)
-
-        def conclude() -> tuple[Array, ...]:
-            phase = decisions.next_phase(
-                state.phase, decision, planned.t, planned.slope, limits, eps
-            )
-            probe = (decision.replan | decision.failed) & (phase != SEARCH)
-            extra = self.method.step_evaluations
-            return phase, probe, *decisions.count(run, decision, limits, extra)
-
-        phase, probe, nit, nfev, status = one_kernel(conclude)
-        phase, planned = lax.cond(
-            probe,
-            lambda: self._probe(point, decision, phase, planned),
-            lambda: (phase, planned),
-        )
-        state = State(
-            point,
-            decision.sizes,
-            self.best_after(state, new, decision),
-            planned.direction,
-            planned.t,
-            planned.slope,
-            phase,
-            metric,
-            search,
-            decision.trend,
-        )
-        return run._replace(
-            state=state, starting=jnp.bool_(False), nit=nit, nfev=nfev, status=status
-        )
-
-    def read(self, run: Run, new: Point) -> Reading:
-        """What the decisions need to know of an evaluation."""
-        state = run.state
-        step = None if self.limits.xtol is None else max_abs(new.x - state.point.x)
-        sizes = stopping.measure(
-            self.problem,
-            new,
-            state.sizes,
-            state.trend,
-            afresh=run.starting | (state.phase != SEARCH) | (step is not None),
-        )
-        slope = dot(new.g, state.direction)
-        return Reading(new.f, slope, sizes, step, self.noise(state))
-
-    def noise(self, state: State) -> Array:
-        """A change in f from the iterate that says nothing."""
-        f, scatter = state.point.f, state.trend.scatter
-        return stopping.noise(self.problem.eps, f, state.sizes, scatter)
-
-    def best_after(self, state: State, new: Point, decision: Decision) -> Point | None:
-        """The lowest point that was not taken. A new beginning forgets it."""
-
-        def left_behind() -> Point:
-            if self.search.monotone:
-                return new
-            return select(decision.accepted, state.point, new)
-
-        if state.best is None:
-            return None
-        best = lax.cond(decision.remember, left_behind, lambda: state.best)
-        return best._replace(f=jnp.where(decision.begun, jnp.inf, best.f))
+        search, metric, planned = lax.cond(decision.act.replan, plan, keep)
+        return point, search, metric, planned
 
     def _pair(
         self,
@@ -183,47 +153,109 @@ class Loop:
         y: Vector,
         yy: Array,
     ) -> Pair:
-        state, trial, own = run.state, decision.trial, self.search.own
-        scale, diagonal = first_metric(
-            self.problem,
-            point,
-            decision.sizes,
-            decision.trend,
-            run.starting,
-            decision.reset,
+        state, trial, act, own = (
+            run.state,
+            decision.trial,
+            decision.act,
+            self.search.own,
         )
+        scale, diagonal = first_metric(
+            self.problem, point, decision.sizes, decision.trend, run.starting, act.reset
+        )
+        slopes = trial.t * trial.first_slope, trial.t * trial.slope
         return self.method.pair(
             state.direction * state.t if own else new.x - state.point.x,
             y,
             point.g,
-            valid=decision.learn,
-            reset=decision.reset,
+            valid=act.learn,
+            reset=act.reset,
             scale=scale,
-            t=jnp.where(decision.learn, state.t, 0),
+            t=jnp.where(act.learn, state.t, 0),
             decrease=-trial.change,
-            slopes=(trial.t * trial.first_slope, trial.t * trial.slope)
-            if own
-            else None,
+            slopes=slopes if own else None,
             yy=yy,
             own=own,
             diagonal=diagonal,
-            moved=decision.move,
+            moved=act.move,
             point=point,
             trial=new,
             previous=state.point,
             problem=self.problem,
         )
 
+    def _evidence(
+        self, run: Run, decision: Decision, new: Point, point: Point, metric: Any
+    ) -> Evidence:
+        """The trip's own, with that of the method and of the audit."""
+        evidence = decision.evidence
+        if self.limits.gtol is None:
+            settled = self.method.assess(metric, point).settled
+            evidence = evidence._replace(floor=evidence.floor | settled)
+        if self.problem.supplied:
+            wrong = lax.cond(
+                run.auditing,
+                lambda: audit.disagrees(self.problem.eps, run.state, new),
+                lambda: jnp.bool_(False),
+            )
+            evidence = evidence._replace(met=evidence.met | run.auditing, refuted=wrong)
+        return evidence
+
+    def _end(
+        self, run: Run, decision: Decision, evidence: Evidence
+    ) -> dict[str, Array]:
+        """The counts and the status after this trip."""
+        limits, extra = self.limits, self.method.traits.evaluations
+        nit = run.nit + decision.act.count.astype(jnp.int32)
+        nfev = run.nfev + 1 + decision.act.learn.astype(jnp.int32) * extra
+        due = jnp.bool_(False)
+        if self.problem.supplied:
+            due = stopping.success(evidence, limits.gtol) & decision.trend.doubt
+            due &= ~run.auditing & (nfev < limits.maxfev)
+        evidence = evidence._replace(
+            no_iterations=nit >= limits.maxiter,
+            no_evaluations=nfev + extra >= limits.maxfev,
+            pending=due,
+        )
+        status = stopping.status(evidence, limits.gtol)
+        return {"nit": nit, "nfev": nfev, "auditing": due, "status": status}
+
+    def _phase(
+        self, state: State, decision: Decision, plan: Plan
+    ) -> tuple[Array, Array]:
+        """The next phase, and whether a probe has to be planned for it."""
+        downhill = (plan.slope < 0) & jnp.isfinite(plan.slope * plan.t)
+        idle = floor.stalled(decision.trend, self.limits)
+        if self.limits.gtol is None:
+            least = vectors.negligible(self.problem.eps) * decision.sizes.sensitivity
+            idle |= -plan.slope <= least
+        phase = machine.next_phase(state.phase, decision.event, downhill, idle)
+        anew = decision.act.replan | among(decision.event, Event.FAILURE)
+        return phase, anew & (phase != SEARCH)
+
     def _probe(
-        self, point: Point, decision: Decision, phase: Array, planned: Plan
+        self, point: Point, decision: Decision, phase: Array, plan: Plan
     ) -> tuple[Array, Plan]:
         """Plan a probe, unless the planned step still matters to a small variable."""
-        sizes, trend = decision.sizes, decision.trend
-        d = stopping.probe_step(self.problem, point, sizes, trend, self.limits)
+        sizes, trend, eps = decision.sizes, decision.trend, self.problem.eps
+        d = floor.probe_step(self.problem, point, sizes, trend, self.limits)
         if self.problem.box is not None:
             d = self.problem.clip(point.x + d) - point.x
         probe = Plan(d, jnp.ones_like(decision.t), dot(point.g, d))
-        eps, step = self.problem.eps, planned.direction
-        due = (phase != PROBE) | stopping.stalled(trend, self.limits)
-        due |= stopping.moves_nothing(eps, point.x, step, sizes, trend)
-        return select(due, (phase, probe), (jnp.int32(SEARCH), planned))
+        due = (phase != PROBE) | floor.stalled(trend, self.limits)
+        due |= floor.moves_nothing(eps, point.x, plan.direction, sizes, trend)
+        return select(due, (phase, probe), (jnp.int32(SEARCH), plan))
+
+    def _best(self, run: Run, decision: Decision, new: Point) -> Point | None:
+        """The lowest point that was not taken. A new beginning forgets it."""
+        state = run.state
+
+        def left_behind() -> Point:
+            if self.search.monotone:
+                return new
+            return select(decision.act.count, state.point, new)
+
+        if state.best is None:
+            return None
+        best = lax.cond(decision.remember, left_behind, lambda: state.best)
+        begun = run.starting & decision.act.move
+        return best._replace(f=jnp.where(begun, jnp.inf, best.f))

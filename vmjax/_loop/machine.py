@@ -1,215 +1,113 @@
-"""The loop's decisions. They rest on scalars alone, so each is one kernel."""
+"""The trip's state machine: phase + evaluation -> event -> actions and next phase.
 
+It rests on scalars alone, so that it compiles to one kernel.
+"""
+
+import enum
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from vmjax._core.status import RUNNING, Status
-from vmjax._linalg.vectors import select
-from vmjax._loop import floor as stopping
-from vmjax._loop.floor import Limits, Sizes, Trend
-from vmjax._loop.state import (
-    PROBE,
-    PROBE_AFTER_FAILURE,
-    SEARCH,
-    UNSTARTED,
-    Run,
-    State,
-)
-from vmjax._steps.protocol import StepControl, Trial
+from vmjax._loop.state import PROBE, PROBE_AFTER_FAILURE, SEARCH, UNSTARTED
+from vmjax._loop.stopping import first_that_holds
 
 
-class Reading(NamedTuple):
-    """An evaluation, as scalars."""
+class Event(enum.IntEnum):
+    """What an evaluation turned out to be."""
 
-    f: Array
-    slope: Array  # g'd
-    sizes: Sizes
-    step: Array | None  # max|s|, if xtol needs it
-    noise: Array  # in f at the iterate
-
-
-class Decision(NamedTuple):
-    trial: Trial
-    begun: Array  # this is the start, and not where a state left off
-    move: Array  # the new point becomes the iterate
-    accepted: Array  # and that counts as an iteration
-    remember: Array  # the point not taken is the lowest yet
-    learn: Array  # the pair is one for the method
-    reset: Array
-    replan: Array
-    failed: Array
-    t: Array  # the next trial, if there is no new plan
-    search: Any
-    sizes: Sizes
-    trend: Trend
-    status: Array  # before the budgets are looked at
+    FIRST = enum.auto()  # the start, with nothing learnt
+    WARM = enum.auto()  # a start with the curvature of an earlier solve
+    RESUMED = enum.auto()  # the very point where an earlier solve stopped
+    BAD_START = enum.auto()
+    STEP = enum.auto()  # a trial that is accepted
+    RETRY = enum.auto()  # one that is not: try another along the same line
+    REVISE = enum.auto()  # one that is not: learn from it, and plan anew
+    FAILURE = enum.auto()  # one after which the step control gives up
+    NUDGE = enum.auto()  # a probe that is taken as a step
+    GAIN = enum.auto()  # a probe that found a better point: restart from there
+    RESTART = enum.auto()  # a probe that settled nothing
+    FLOOR = enum.auto()  # a probe that found the rounding floor
+    STUCK = enum.auto()  # the last probe, and still no way down
+    AUDIT = enum.auto()  # the last test of a supplied gradient
 
 
-def first_that_holds(*cases: tuple[Array, int], otherwise: Any) -> Array:
-    code = jnp.asarray(otherwise, jnp.int32)
-    for holds, value in reversed(cases):
-        code = lax.select(holds, jnp.int32(value), code)
-    return code
+class Actions(NamedTuple):
+    move: Any  # the new point becomes the iterate
+    count: Any  # and that is an iteration
+    learn: Any  # the pair is one for the method
+    reset: Any  # the method starts afresh
+    replan: Any  # a new direction is wanted
 
 
-def decide(
-    run: Run, new: Reading, control: StepControl, limits: Limits, eps: float
-) -> Decision:
-    state, starting = run.state, run.starting
-    finite = jnp.isfinite(new.f) & jnp.isfinite(new.slope) & jnp.isfinite(new.sizes.g)
-    trial = _as_trial(state, new, finite, eps, limits)
-    searching = ~starting & (state.phase == SEARCH)
-    probing = ~starting & (state.phase != SEARCH)
-    resumed = starting & run.unmoved & _unchanged(state, new, eps)
-    begun = starting & ~resumed
-
-    search, verdict = control.judge(state.search, trial)
-    gtol = 0 if limits.gtol is None else limits.gtol
-    arrived = ~starting & (new.sizes.g <= gtol) & (trial.change <= trial.noise)
-    lower = trial.change < -stopping.rounding(eps, new.f, state.sizes)
-    last_try = state.trend.strikes >= stopping.MOST_STRIKES
-    turned = probing & finite & (new.slope >= -stopping.PROBE_RATIO * state.slope)
-    if limits.gtol is None:
-        floor = turned & ((state.trend.strikes > 0) | (state.phase == PROBE))
-    else:
-        floor = turned & last_try
-    hopeless = probing & last_try & ~lower
-    nudged = turned & (trial.change <= trial.noise)
-    nudged &= stopping.within_reach(state.trend, limits)
-    restart = probing & ~floor & ~hopeless & ~nudged
-    stepped = searching & verdict.accept
-    flatter = (trial.change <= trial.noise) & (new.sizes.g < state.sizes.g / 16)
-    accepted = stepped | (restart & (lower | flatter)) | arrived | nudged
-    failed = searching & verdict.failed & ~accepted
-
-    move = accepted | begun
-    f, sizes = select(move, (new.f, new.sizes), (state.point.f, state.sizes))
-    explained = state.t * jnp.maximum(jnp.abs(state.slope), jnp.abs(new.slope))
-    trend = stopping.note_trial(eps, state.trend, sizes, trial.change, explained)
-    trend = stopping.note_restart(select(starting, state.trend, trend), restart)
-    noted = stopping.note_step(eps, trend, f, sizes, control.monotone)
-    noted = noted._replace(doubt=_doubt(trial, trend.doubt))
-    trend = select(accepted, noted, trend)
-    trend = select(begun, stopping.fresh_trend(f, sizes), trend)
-
-    tried = searching & finite if control.replans else searching & accepted
-    replan = restart | accepted | (begun & finite)
-    if control.replans:
-        replan |= searching & ~failed
-    escaped = (new.f == -jnp.inf) | (accepted & (sizes.x > run.horizon))
-    met = (sizes.g <= gtol) | (stepped & _small_step(state, new, limits))
-    status = first_that_holds(
-        (starting & ~finite, Status.NOT_FINITE),
-        (escaped, Status.UNBOUNDED),
-        (met, Status.CONVERGED),
-        (floor, Status.CONVERGED if limits.gtol is None else Status.PRECISION_LIMIT),
-        (hopeless & ~finite, Status.NOT_FINITE),
-        (hopeless, Status.SEARCH_FAILED),
-        otherwise=RUNNING,
-    )
-    return Decision(
-        trial=trial,
-        begun=begun,
-        move=move,
-        accepted=accepted,
-        remember=~starting & finite & _lowest_yet(state, new, trial, accepted),
-        learn=tried,
-        reset=restart | (starting & (state.phase == UNSTARTED)),
-        replan=replan,
-        failed=failed,
-        t=select(searching, verdict.t, state.t),
-        search=select(searching, search, state.search),
-        sizes=sizes,
-        trend=trend,
-        status=status,
-    )
+TABLE = {
+    Event.FIRST: {"move", "reset", "replan"},
+    Event.WARM: {"move", "replan"},
+    Event.BAD_START: {"move"},
+    Event.STEP: {"move", "count", "learn", "replan"},
+    Event.REVISE: {"learn", "replan"},
+    Event.NUDGE: {"move", "count", "replan"},
+    Event.GAIN: {"move", "count", "reset", "replan"},
+    Event.RESTART: {"reset", "replan"},
+}
 
 
-def _as_trial(
-    state: State, new: Reading, finite: Array, eps: float, limits: Limits
-) -> Trial:
-    f, sizes = state.point.f, state.sizes
-    # Small variables move even when the large ones cannot, which may meet a gtol.
-    finest = eps / (2 if limits.gtol is None else 2000)
-    return Trial(
-        t=state.t,
-        change=jnp.where(finite, (new.f - f).astype(new.slope.dtype), jnp.inf),
-        slope=new.slope,
-        first_slope=state.slope,
-        noise=new.noise,
-        resolution=finest * sizes.sensitivity / -state.slope,
-    )
+def among(event: Array, *events: int) -> Array:
+    return functools.reduce(operator.or_, (event == int(e) for e in events))
 
 
-def _doubt(trial: Trial, before: Array) -> Array:
-    implied = trial.t * (trial.first_slope + trial.slope) / 2
-    disagrees = jnp.abs(trial.change - implied) > 0.25 * jnp.abs(trial.change)
-    return jnp.where(jnp.abs(trial.change) > 100 * trial.noise, disagrees, before)
+def actions(event: Array) -> Actions:
+    def rows(action: str) -> list[Event]:
+        return [row for row in TABLE if action in TABLE[row]]
+
+    return Actions(*(among(event, *rows(action)) for action in Actions._fields))
 
 
-def _unchanged(state: State, new: Reading, eps: float) -> Array:
-    """Whether an evaluation at the state's iterate repeats the stored one.
-
-    The last bits may differ: XLA can fuse x + t d into the objective.
-    """
-    f, sizes = state.point.f, state.sizes
-    same_slope = jnp.abs(new.slope - state.slope) <= 0.01 * jnp.abs(state.slope)
-    same_f = jnp.abs(new.f - f).astype(sizes.g.dtype) <= stopping.rounding(
-        eps, f, sizes
-    )
-    same_g = jnp.abs(new.sizes.g - sizes.g) <= eps ** (1 / 3) * sizes.g
-    return same_f & same_g & same_slope & (state.phase != UNSTARTED)
-
-
-def _lowest_yet(state: State, new: Reading, trial: Trial, accepted: Array) -> Array:
-    if state.best is None:
-        return jnp.bool_(False)
-    gain = jnp.where(accepted, trial.change, -trial.change)
-    left_behind = select(accepted, state.point.f, new.f)
-    return (gain > trial.noise) & (left_behind < state.best.f)
-
-
-def _small_step(state: State, new: Reading, limits: Limits) -> Array:
-    small = jnp.bool_(False)
-    if limits.ftol is not None:
-        size = jnp.maximum(jnp.abs(new.f), jnp.abs(state.point.f))
-        small |= jnp.abs(new.f - state.point.f) <= limits.ftol.astype(size.dtype) * size
-    if new.step is not None:
-        small |= new.step <= limits.xtol * new.sizes.x
-    return small
-
-
-def next_phase(
-    phase: Array, decision: Decision, t: Array, slope: Array, limits: Limits, eps: float
-) -> Array:
-    """What the next trip is, given the plan for it.
-
-    A step that is negligible as a whole calls for a probe, pending `Loop._probe`.
-    """
-    downhill = (slope < 0) & jnp.isfinite(slope * t)
-    idle = stopping.stalled(decision.trend, limits)
-    if limits.gtol is None:
-        idle |= -slope <= stopping.negligible(eps) * decision.sizes.sensitivity
+def after_start(phase: Array, finite: Array, unchanged: Array) -> Array:
     return first_that_holds(
-        (decision.failed | (decision.replan & ~downhill), PROBE_AFTER_FAILURE),
-        (decision.replan & idle, PROBE),
-        (decision.replan, SEARCH),
-        otherwise=phase,
+        (~finite, Event.BAD_START),
+        (phase == UNSTARTED, Event.FIRST),
+        (unchanged, Event.RESUMED),
+        otherwise=Event.WARM,
     )
 
 
-def count(
-    run: Run, decision: Decision, limits: Limits, step_evaluations: int
-) -> tuple[Array, Array, Array]:
-    """The iterations, the evaluations and the status after this trip."""
-    nit = run.nit + decision.accepted.astype(jnp.int32)
-    extra = (decision.replan & decision.learn).astype(jnp.int32) * step_evaluations
-    nfev = run.nfev + 1 + extra
-    budget = first_that_holds(
-        (nit >= limits.maxiter, Status.MAXITER),
-        (nfev + step_evaluations >= limits.maxfev, Status.MAXFEV),
-        otherwise=RUNNING,
+def after_trial(accept: Array, failed: Array, replans: bool) -> Array:
+    again = Event.REVISE if replans else Event.RETRY
+    cases = (accept, Event.STEP), (failed, Event.FAILURE)
+    return first_that_holds(*cases, otherwise=again)
+
+
+class Probe(NamedTuple):
+    """What a probe showed. See `floor.py`."""
+
+    arrived: Any  # it meets gtol
+    floor: Any  # the slope has turned, and that is conclusive
+    lower: Any  # f is clearly lower
+    last: Any  # the restarts are used up
+    near: Any  # the slope has turned, f is level, and gtol is within reach
+    flatter: Any  # f is level, and the gradient far smaller
+
+
+def after_probe(probe: Probe) -> Array:
+    return first_that_holds(
+        (probe.arrived, Event.NUDGE),
+        (probe.floor, Event.FLOOR),
+        (probe.last & ~probe.lower, Event.STUCK),
+        (probe.near, Event.NUDGE),
+        (probe.lower | probe.flatter, Event.GAIN),
+        otherwise=Event.RESTART,
     )
-    return nit, nfev, select(decision.status == RUNNING, budget, decision.status)
+
+
+def next_phase(phase: Array, event: Array, downhill: Array, idle: Array) -> Array:
+    """What the next trip is, given whether a new plan leads downhill and matters."""
+    replan = actions(event).replan
+    return first_that_holds(
+        (among(event, Event.FAILURE) | (replan & ~downhill), PROBE_AFTER_FAILURE),
+        (replan & idle, PROBE),
+        (replan, SEARCH),
+        otherwise=jnp.asarray(phase),
+    )

@@ -35,6 +35,7 @@ class Run(NamedTuple):
     state: State
     starting: Array  # the next trip evaluates the starting point
     unmoved: Array  # which is the iterate of the state that was given
+    auditing: Array  # the next trip is the last test of a supplied gradient
     horizon: Array  # a max|x| past which f counts as unbounded
     nit: Array
     nfev: Array

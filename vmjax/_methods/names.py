@@ -68,6 +68,6 @@ def default(layout: Layout, plain: bool = False) -> Method:
 def choose(method: Any, layout: Layout, plain: bool = False) -> tuple[Method, Layout]:
     """The method for these parameters, prepared, and the layout that it needs."""
     method = default(layout, plain) if method is None else named(method)
-    if not method.limited_memory:
+    if not method.traits.limited_memory:
         layout = dataclasses.replace(layout, packed=True)
     return method.prepare(layout), layout

@@ -8,16 +8,17 @@ Hessian estimate, B its inverse, and a = y'Hy, b = s'y, c = s'Bs.
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from vmjax._linalg.krylov import Linear
 from vmjax._linalg.vectors import Vector, dot, dtype_of, epsilon, select, zeros_like
+from vmjax._methods.traits import Traits
 from vmjax._problem.layout import Layout
 from vmjax._problem.objective import Evaluate, Objective
-from vmjax._problem.problem import Point, Problem
+from vmjax._problem.problem import Box, Point, Problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +93,8 @@ class Model:
             the flat directions of B to rounding.
         iterative: The direction from `step` costs an iterative solve, which the
             compiler drops if nothing reads it.
+        finish: (d, products) -> the method's state and the step to take, given the
+            region's step and the count for `Method.hessian_products` after it.
     """
 
     times: Linear
@@ -103,6 +106,25 @@ class Model:
     definite: bool = False
     compact: bool = False
     iterative: bool = False
+    finish: Callable[[Vector, Array], tuple[Any, Vector]] | None = None
+
+
+class Assessment(NamedTuple):
+    """What a method knows that f and g do not show. The loop decides what follows.
+
+    Attributes:
+        noise: How much rounding can change f at the iterate.
+        least_gain: A fall in f that is never negligible; None if it cannot say.
+        refused: The trial is to be rejected whatever its value.
+        stale: A restart might show a way down that the model now hides.
+        settled: Rounding explains all that is left to gain.
+    """
+
+    noise: Any = 0.0
+    least_gain: Any = None
+    refused: Any = False
+    stale: Any = False
+    settled: Any = False
 
 
 class Method(abc.ABC):
@@ -113,47 +135,44 @@ class Method(abc.ABC):
     looks up by name.
     """
 
-    #: It keeps to `_linalg.vectors`, so it can be sharded. If not, x is always packed.
-    limited_memory: ClassVar[bool] = True
-    #: It reads `Pair.yy`, so a pair whose y'y underflows is of no use.
-    needs_yy: ClassVar[bool] = True
+    @property
+    def traits(self) -> Traits:
+        """What it can do. A subclass sets this to a `Traits`, or keeps the defaults."""
+        # A method written for release 0.1.0 says these things in other ways.
+        kind, names = type(self), ("limited_memory", "needs_curvature", "needs_yy")
+        said: Any = {n: v for n in names if type(v := getattr(kind, n, None)) is bool}
+        return Traits(has_model=kind.model is not Method.model, **said)
 
     @property
-    def needs_curvature(self) -> bool:
-        """Whether a pair with b <= 0 is of no use."""
-        return True
-
-    @property
-    def differentiates(self) -> bool:
-        """Whether it asks for Hessian products, which it must then count."""
-        return type(self).hessian_products is not Method.hessian_products
-
-    @property
-    def step_evaluations(self) -> int:
-        """How often a `step` with a usable pair evaluates the objective itself."""
-        return 0
-
-    @property
-    def preferred_search(self) -> tuple[str, dict[str, Any]]:
-        """The step control to use if none is given: a class name and settings."""
-        return "Wolfe", {}
+    def limited_memory(self) -> bool:
+        return self.traits.limited_memory
 
     def prepare(self, layout: Layout) -> Self:
         """Refuse parameters that do not suit, and pack array settings to match."""
         return self
 
-    def specialize(self, objective: Objective) -> tuple["Method", Evaluate]:
+    def bind(self, objective: Objective) -> tuple["Method", Evaluate]:
         """For methods that look inside the objective, or fill `Point.local`."""
         return self, objective.evaluate
 
     def for_search(self, trust_region: bool) -> "Method":
         """The form of this method for that kind of step control, or a ValueError."""
-        if trust_region and type(self).model is Method.model:
+        if trust_region and not self.traits.has_model:
             raise ValueError(
                 f"{type(self).__name__} keeps no Hessian model, so it cannot drive a "
                 "TrustRegion. Use a line search, or a method such as 'sr1' or 'lbfgs'."
             )
         return self
+
+    def check_replaceable(self, base: type["Method"]) -> None:
+        """Refuse to run another form in place of a subclass with steps of its own."""
+        if (type(self).init, type(self).step) != (base.init, base.step):
+            raise TypeError(
+                f"{type(self).__name__} overrides init or step, but with these "
+                f"settings {base.__name__} runs in another form, which would ignore "
+                "that. Use a line search and the default form, or subclass "
+                "vmjax.extend.Method and give it a model."
+            )
 
     @abc.abstractmethod
     def init(self, x: Vector) -> Any:
@@ -171,9 +190,23 @@ class Method(abc.ABC):
         """How many exact Hessian products the state has cost, over all resets."""
         return jnp.zeros((), jnp.int32)
 
-    def with_products(self, state: Any, total: Array) -> Any:
-        """The state with that count, if `Model.times` is an exact Hessian product."""
-        return state
+    def step_in_box(
+        self, state: Any, pair: Pair, room: Box, stretch: Array
+    ) -> tuple[Any, Vector] | None:
+        """`step`, with d inside `room`. None leaves it to the search to project d."""
+        return None
+
+    def survey(
+        self, state: Any, problem: Problem, x: Vector, due: Array
+    ) -> tuple[Any, Array]:
+        """Look at the start `x` if `due`: the state, and the evaluations spent."""
+        return state, jnp.zeros((), jnp.int32)
+
+    def assess(
+        self, state: Any, point: Point, trial: Point | None = None
+    ) -> Assessment:
+        """What it knows of the iterate `point`, and of a trial from there."""
+        return Assessment()
 
     def inverse_times(self, state: Any, point: Point, v: Vector) -> Vector:
         """Hv."""
@@ -210,10 +243,10 @@ class Method(abc.ABC):
             least = epsilon(g) * jnp.abs(slopes[0])
         yy = dot(y, y) if yy is None else yy
         usable = valid & ~reset & jnp.isfinite(b) & jnp.isfinite(yy)
-        if self.needs_curvature:
+        if self.traits.needs_curvature:
             tiny = jnp.finfo(dtype).tiny
             usable &= b > jnp.maximum(least, tiny)
-            if self.needs_yy or not own:
+            if self.traits.needs_yy or not own:
                 usable &= yy > tiny
         one = jnp.ones((), dtype)
         s, y = select(usable, (s, y), zeros_like((s, y)))

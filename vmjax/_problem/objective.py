@@ -62,7 +62,7 @@ class Objective:
     like. None means that this is as it is here.
     """
 
-    fun: Callable[..., Any]
+    fun: Any
     x0: Any
     layout: Layout
     args: tuple[Any, ...] = ()
@@ -90,6 +90,13 @@ class Objective:
             output, aux = two(output, "With has_aux=True, fun must return (value, aux)")
         return as_scalar(output), aux
 
+    def told(self, output: Any, gradient: Any) -> tuple[Array, list[Any], Any]:
+        """The value, the gradient's floating leaves and aux, as the user gave them."""
+        f, aux = self._value(output)
+        if type(gradient) in (list, tuple) and self.layout.treedef.num_nodes == 1:
+            gradient = jnp.asarray(gradient)
+        return f, self.layout.checked(gradient, "The gradient"), aux
+
     def evaluate(self, x: Vector, args: tuple[Any, ...]) -> Point:
         layout = self.layout
 
@@ -114,10 +121,7 @@ class Objective:
                 output, gradient = two(output, wanted)
             else:
                 gradient = self.jac(parameters, *args)
-            f, aux = self._value(output)
-            if type(gradient) in (list, tuple) and is_array(parameters):
-                gradient = jnp.asarray(gradient)
-            leaves = layout.checked(gradient, "The gradient")
+            f, leaves, aux = self.told(output, gradient)
         return Point(x, f, layout.join(leaves, gradient=True), aux)
 
     def problem(self, evaluate: Evaluate, differentiated: bool = True) -> Problem:

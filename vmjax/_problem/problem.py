@@ -46,8 +46,8 @@ class Problem:
     def hessian_product(self, x: Vector, v: Vector) -> Vector:
         if not getattr(self.evaluate, "differentiable", True):
             raise TypeError(
-                "A method that asks for Hessian products must say that it "
-                "differentiates the objective."
+                "A method that asks for Hessian products must say so: "
+                "traits = vmjax.extend.Traits(differentiates=True)."
             )
         return jax.jvp(lambda x: self.evaluate(x).g, (x,), (v,))[1]
 

@@ -19,19 +19,11 @@ from jax import Array
 
 from vmjax._core.settings import settings
 from vmjax._linalg.vectors import Vector, dot, each, epsilon, max_abs, norm, select
-from vmjax._methods import compact, shifted
-from vmjax._methods.broyden import Broyden
-from vmjax._methods.broyden import box as bounded_dense
 from vmjax._methods.protocol import Method, Pair
 from vmjax._problem.problem import Box
 from vmjax._steps.line_search import Backtracking
 from vmjax._steps.protocol import Plan, StepControl, Trial, Verdict
 from vmjax._steps.wolfe import Wolfe
-
-# The methods that need nothing but pairs, and take steps in any direction.
-_FROM_PAIRS = tuple(
-    {type(method) for family in (compact, shifted) for method in family.NAMED.values()}
-)
 
 # A bound keeps the search from extrapolating, and where f is not convex the method
 # learns nothing. So each such step makes the next this many times longer.
@@ -42,20 +34,6 @@ class BoundedState(NamedTuple):
     line: Any  # the line search's state
     tau: Array  # the length of the gradient projection step
     stretch: Array  # what the method's step is multiplied by
-
-
-def bounded(search: StepControl, method: Method) -> "Bounded":
-    """`search`, kept inside the problem's box; or a ValueError."""
-    if not isinstance(search, Wolfe | Backtracking):
-        culprit = f"The search ({type(search).__name__}, given or the method's own)"
-    elif not isinstance(method, (Broyden, *_FROM_PAIRS)):
-        culprit = f"The method ({type(method).__name__})"
-    else:
-        return Bounded(search)
-    raise ValueError(
-        f"{culprit} does not take bounds. Leave method and search out, or use "
-        '"lbfgs" or "bfgs" with vmjax.Wolfe() or vmjax.Backtracking().'
-    )
 
 
 @settings
@@ -79,8 +57,8 @@ class Bounded(StepControl):
         stretch = jnp.where(pair.usable | pair.reset, 1, stretch)
         tau = jnp.where(pair.reset, pair.scale, state.tau)
 
-        if isinstance(method, Broyden) and method.descent is None:
-            metric, d = bounded_dense.step(method, metric, pair, room, stretch)
+        if own := method.step_in_box(metric, pair, room, stretch):
+            metric, d = own
         else:
             gap = each(lambda g, down, up: jnp.where(g > 0, down, up), pair.g, *room)
             free = _on_face(pair, room, gap)

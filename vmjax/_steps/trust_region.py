@@ -95,11 +95,6 @@ class TrustRegion(StepControl):
             radius = jnp.minimum(radius, self.max_step)
         first_g = jnp.where(fresh, g_size, state.first_g)
         step = self._solve(model, pair.g, newton, radius, forcing(g_size, first_g))
-        # Only the dogleg reads the Newton step; otherwise its products are never made.
-        spent = method.hessian_products(
-            metric if self.subproblem == "dogleg" else before
-        )
-        metric = method.with_products(metric, spent + step.products)
         if model.definite:
             # Where f is concave a definite model learns nothing, so steps must grow.
             concave = pair.moved & ~pair.usable & ~fresh
@@ -114,7 +109,16 @@ class TrustRegion(StepControl):
             creep=jnp.where(fresh, 0, state.creep),
             rejections=jnp.where(fresh, 0, state.rejections),
         )
-        return state, metric, Plan(step.d, jnp.ones_like(radius), dot(pair.g, step.d))
+        d = step.d
+        if (
+            model.finish is not None
+        ):  # It may bend d; the model's gain is still expected.
+            # Only the dogleg reads the Newton step; else its products are not made.
+            counted = metric if self.subproblem == "dogleg" else before
+            metric, d = model.finish(
+                d, method.hessian_products(counted) + step.products
+            )
+        return state, metric, Plan(d, jnp.ones_like(radius), dot(pair.g, d))
 
     def _first_radius(self, model: Model, pair: Pair, newton: Vector) -> Array:
         """The length of the usual first step. With units D, |Dx| unless x = 0."""

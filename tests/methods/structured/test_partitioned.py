@@ -6,7 +6,7 @@ import pytest
 import vmjax
 from tests.methods.structured.walk import walk, windows
 from tests.support import random_spd
-from vmjax._api.minimize import assemble
+from vmjax._api.assembly import assemble
 
 N = 7
 TRIPLES = windows(N, 3)

@@ -11,7 +11,7 @@ from jax.experimental import sparse
 
 import vmjax
 from tests.methods.structured.walk import walk, windows
-from vmjax._api.minimize import assemble
+from vmjax._api.assembly import assemble
 from vmjax._methods.structured import patterns
 from vmjax._methods.structured.colouring import column_colouring, star_colouring
 
@@ -69,7 +69,7 @@ def test_the_fractioned_update_projects_along_each_colour():
     method, _, _, matrices = follow("tuma", 0.5)
     colours = method._colouring.colours
     assert not np.any(UPPER & (colours[:, None] == colours))
-    assert method.step_evaluations == colours.max()
+    assert method.traits.evaluations == colours.max()
     expected, x = matrices[4], PATH[4]
     for colour in range(colours.max() + 1):
         s = np.where(colours == colour, PATH[5] - PATH[4], 0)
@@ -123,7 +123,9 @@ def test_tuma_counts_its_gradients():
         return chain(x)
 
     method = assemble(chain, np.zeros(9), (), method="tuma")[0].method
-    assert method.step_evaluations == 2 and len(method.pattern.rows) == 9 + 2 * (8 + 7)
+    assert method.traits.evaluations == 2 and len(method.pattern.rows) == 9 + 2 * (
+        8 + 7
+    )
     for maxfev in (1, 6, 1000):
         calls.clear()
         result = vmjax.minimize(fun, np.zeros(9), method=method, maxfev=maxfev)

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from vmjax._api.assembly import as_arguments, assemble
 from vmjax._api.batch.devices import check_devices, spread, trace_for_devices
 from vmjax._api.batch.pool import Pool
 from vmjax._api.batch.problems import spell_out, take_rows
-from vmjax._api.minimize import as_arguments, assemble
 from vmjax._api.result import Result
 from vmjax._api.watch import bars, monitor
 from vmjax._core.jax_compat import is_transformed

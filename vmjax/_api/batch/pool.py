@@ -23,7 +23,6 @@ from vmjax._core.kernel import could_fit, is_one_kernel
 from vmjax._core.settings import array_field, settings
 from vmjax._core.status import RUNNING
 from vmjax._linalg.vectors import each, read_row, select
-from vmjax._loop.audit import audit
 from vmjax._loop.driver import repeat
 from vmjax._loop.implicit import differentiable
 from vmjax._loop.state import Run
@@ -64,17 +63,13 @@ class Pool:
     listener: Any = array_field()
     bar: Any = array_field()
 
-    @property
-    def _supplied(self) -> bool:
-        return self.problems.outline[0].problem.supplied
-
     def _begin(self, row: list[Array]) -> Run:
         loop, leaves, state = self.problems(row)
         return begin(loop, self.layout, self.layout.join(leaves), state)
 
     def _finish(self, row: list[Array], run: Run) -> Result:
         loop, _, state = self.problems(row)
-        result = finish(loop, self.layout, run)
+        result = finish(loop, run, self.layout)
         if state is not None:
             nhev = result.nhev - loop.method.hessian_products(state.metric)
             result = dataclasses.replace(result, nhev=nhev)
@@ -88,14 +83,9 @@ class Pool:
             return run
         return monitor.notify(self.listener, self.layout, before, run)
 
-    def _audit(self, row: list[Array], run: Run) -> Run:
-        return audit(self.problems(row)[0], run)
-
     def _whole(self, row: list[Array]) -> tuple[Result, Array]:
         """One solve from start to end, and its last max|g|."""
         run, _ = repeat(lambda r, _: (self._trip(row, r), None), self._begin(row), None)
-        if self._supplied:
-            run = self._audit(row, run)
         return self._finish(row, run), run.state.sizes.g
 
     def _width(self, rows: list[Array], run: Run) -> int:
@@ -117,7 +107,7 @@ class Pool:
         run = self._begin(row)
         state = run.state._replace(point=lax.stop_gradient(point), best=None)
         run = run._replace(state=state, status=solved.status)
-        new = finish(loop, layout, differentiable(loop, layout.join(leaves), run))
+        new = finish(loop, differentiable(loop, layout.join(leaves), run), layout)
         return dataclasses.replace(
             solved, x=new.x, fun=new.fun, jac=new.jac, aux=new.aux
         )
@@ -191,14 +181,7 @@ class Pool:
         runs = jax.vmap(self._trip)(own, before)
         idle = index >= count
         done = (runs.status != RUNNING) & ~idle
-        ended = runs
-        if self._supplied:  # An audit evaluates every lane, and is seldom due.
-            ended = lax.cond(
-                jnp.any(done & runs.state.trend.doubt),
-                lambda: jax.vmap(self._audit)(own, runs),
-                lambda: runs,
-            )
-        new, slot = jax.vmap(self._finish)(own, ended), jnp.where(done, index, nowhere)
+        new, slot = jax.vmap(self._finish)(own, runs), jnp.where(done, index, nowhere)
         results = each(lambda a, v: a.at[slot].set(v, mode="drop"), results, new)
         if history is not None:
             due = (before.starting | (runs.nit > before.nit)) & ~idle

@@ -9,53 +9,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vmjax._api.assembly import as_arguments, build
 from vmjax._api.least_squares.result import LeastSquaresResult, Spread
-from vmjax._api.minimize import as_arguments
 from vmjax._api.result import Result
 from vmjax._api.solve import solve
 from vmjax._core.status import Status
 from vmjax._linalg.vectors import dot
-from vmjax._loop.fit_loop import FitLoop
-from vmjax._loop.floor import Limits
+from vmjax._loop.limits import Limits
+from vmjax._loop.loop import Loop
 from vmjax._loop.state import lowest
 from vmjax._methods.gauss_newton import names
 from vmjax._problem.bounds import as_box
 from vmjax._problem.layout import Layout, as_parameters
 from vmjax._problem.problem import Box
 from vmjax._problem.residuals import Residuals
-from vmjax._steps.curved import CurvedTrustRegion
-from vmjax._steps.line_search import Backtracking
-from vmjax._steps.names import choose_search
-from vmjax._steps.trust_region import TrustRegion
-
-
-def _check_bounded(search: Any) -> None:
-    own = isinstance(search, TrustRegion) and search.subproblem is None
-    if not (own or isinstance(search, Backtracking)):
-        raise ValueError(
-            "With bounds, search must be None, vmjax.Backtracking(), or a "
-            f"vmjax.TrustRegion with no subproblem named; got {search!r}."
-        )
 
 
 def assemble(
     objective: Residuals, method: Any, search: Any, bounds: Any, limits: Limits
-) -> FitLoop:
+) -> Loop:
     """Check a call and trace its residuals."""
     layout = objective.layout
     box = as_box(bounds, objective.x0, layout, pairs=False)
     if method is None:
         method = names.default(*objective.shape, objective.jac is not None)
-    search, method = choose_search(search, names.named(method).prepare(layout))
-    if box is not None:
-        _check_bounded(search)
-    if isinstance(search, TrustRegion) and search.subproblem is None:
-        search = CurvedTrustRegion.of(search)
-    method, evaluate = method.specialize(objective)
-    problem = dataclasses.replace(
-        objective.problem(evaluate, method.differentiates), box=box
-    )
-    return FitLoop(problem, method, search, limits)
+    method = names.named(method).prepare(layout)
+    return build(objective, layout, method, search, box, limits)
 
 
 @functools.partial(jax.jit, static_argnames="output")
@@ -68,9 +47,7 @@ def _describe(
     return r, output.split(r), method.jacobian(point.local), Spread(dot(r, r), varied)
 
 
-def _complete(
-    result: Result, loop: FitLoop, objective: Residuals
-) -> LeastSquaresResult:
+def _complete(result: Result, loop: Loop, objective: Residuals) -> LeastSquaresResult:
     output = objective.output
     r, leaves, jacobian, spread = _describe(
         loop.method, loop.problem.box, result.state, result.status, output

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from vmjax._api.assembly import bind
 from vmjax._linalg.vectors import Blocks, Vector, dtype_of, size
 from vmjax._methods.names import choose
 from vmjax._methods.protocol import Method
@@ -41,7 +42,7 @@ def _in_pieces(method: Method, layout: Layout) -> Layout:
     """
     low, high = _WORTH_CUTTING
     length = layout.size * layout.dtype.itemsize
-    if low <= length <= high and layout.packed and method.limited_memory:
+    if low <= length <= high and layout.packed and method.traits.limited_memory:
         pieces = min(math.ceil(length / _PIECE), _MAX_PIECES)
         return dataclasses.replace(layout, packed=False, pieces=pieces)
     return layout
@@ -105,9 +106,10 @@ def prepare(
     method, layout = choose(method, _in_pieces(method, Layout.of(params, "params")))
     if objective is None:
         return method, layout, None
-    described = objective_of(objective, params, layout, {}, "objective")
-    method, evaluate = method.specialize(described)
-    return method, layout, described.problem(evaluate, method.differentiates)
+    method, problem = bind(
+        method, objective_of(objective, params, layout, {}, "objective")
+    )
+    return method, layout, problem
 
 
 def as_updates(layout: Layout, leaves: list[Array], updates: Any, params: Any) -> Any:

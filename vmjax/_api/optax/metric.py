@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from vmjax._api.assembly import bind
 from vmjax._api.optax.calls import (
     as_updates,
     objective_of,
@@ -23,6 +24,7 @@ from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, norm, select
 from vmjax._methods.names import named
 from vmjax._methods.protocol import Method
+from vmjax._methods.traits import Steps
 from vmjax._problem.layout import Layout, is_floating
 from vmjax._problem.problem import Problem
 from vmjax._problem.tracing import compiled
@@ -161,7 +163,7 @@ def scale_by_metric(
         The rule for lambda is our own.
     """
     method = named("lbfgs" if method is None else method)
-    if method.preferred_search[0] != "TrustRegion":
+    if method.traits.steps is not Steps.REGION:
         method = method.for_search(trust_region=False)
     if not isinstance(minibatch, bool):
         raise TypeError(f"minibatch must be True or False; got {minibatch!r}.")
@@ -194,14 +196,13 @@ def scale_by_metric(
         if (
             minibatch
             or objective is not None
-            or (method.differentiates and value_fn is not None)
+            or (method.traits.differentiates and value_fn is not None)
         ):
             call = "optimizer.update(grad, state, params, grad=grad, value_fn=loss)"
             require(value_fn, "value_fn", f"With these settings {who}", call)
             keywords.pop("value", None)
             described = objective_of(value_fn, params, layout, keywords)
-            prepared, evaluate = prepared.specialize(described)
-            problem = described.problem(evaluate, prepared.differentiates)
+            prepared, problem = bind(prepared, described)
             if minibatch and grad is not None and not layout.has_complex:
                 gradient = layout.checked(grad, "grad")
         scaled, state = _update(

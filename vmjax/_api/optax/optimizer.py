@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from vmjax._api.assembly import build
 from vmjax._api.optax.cache import cache_of
 from vmjax._api.optax.calls import (
     FULL_CALL,
@@ -25,9 +26,9 @@ from vmjax._api.solve import blank_point
 from vmjax._core.status import RUNNING, Status
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, each, max_abs, select
-from vmjax._loop import floor as stopping
+from vmjax._loop import floor
 from vmjax._loop.driver import repeat
-from vmjax._loop.floor import Limits
+from vmjax._loop.limits import Limits
 from vmjax._loop.loop import Loop
 from vmjax._loop.state import UNSTARTED, Run, State
 from vmjax._methods.names import named
@@ -67,7 +68,7 @@ class OptaxState(NamedTuple):
 @compiled("layout", keep_unused=True)
 def _init(loop: Loop, leaves: list[Array], layout: Layout) -> OptaxState:
     x, zero = layout.join(leaves), jnp.zeros((), layout.dtype)
-    like = Point(x, zero, x) if loop.problem is None else blank_point(loop, x)
+    like = blank_point(loop, x)
     solver = vectors.shard_like(loop.init(like._replace(f=zero), keep_best=False), x)
     return OptaxState(
         count=jnp.int32(0),
@@ -83,9 +84,9 @@ def _init(loop: Loop, leaves: list[Array], layout: Layout) -> OptaxState:
 def _repeats(solver: State, f: Array, g: Vector) -> Array:
     """Whether f and g are the stored ones, but for the caller's own rounding."""
     point, sizes, eps = solver.point, solver.sizes, vectors.epsilon(g)
-    slack = 0.01 * jnp.abs(solver.slope) + stopping.rounding(eps, f, sizes)
+    slack = 0.01 * jnp.abs(solver.slope) + floor.rounding(eps, f, sizes)
     return (
-        (jnp.abs(f - point.f) <= stopping.noise(eps, f, sizes))
+        (jnp.abs(f - point.f) <= floor.noise(eps, f, sizes))
         & (jnp.abs(dot(g, solver.direction) - solver.slope) <= slack)
         & (max_abs(g) <= 3 * sizes.g)
     )
@@ -131,14 +132,14 @@ def _update(
 
     def trip(run: Run, _: Array) -> tuple[Run, Array]:
         def evaluate() -> Point:
-            point = loop.problem.evaluate(loop.trial_point(run))
+            point = loop.problem.evaluate(loop.ask(run))
             return point._replace(f=point.f.astype(layout.dtype))
 
         if plain:
             new = lax.cond(run.starting & trusted, lambda: run.state.point, evaluate)
         else:
             new = evaluate()
-        return loop.advance(run, new), run.state.t
+        return loop.tell(run, new), run.state.t
 
     # A start has no use for the stored evaluation, so the caller's takes its place.
     f, g = select(same, (solver.point.f, solver.point.g), (f, g))
@@ -227,14 +228,8 @@ def as_optax(
         prepared, layout = resume(method, params, state.solver.point.x)
         gradient = layout.checked(updates if grad is None else grad, "grad")
         described = objective_of(value_fn, params, layout, keywords)
-        prepared, evaluate = prepared.specialize(described)
         limits = Limits.of(layout.dtype, maxiter=1)
-        loop = Loop(
-            described.problem(evaluate, prepared.differentiates),
-            prepared,
-            search,
-            limits,
-        )
+        loop = build(described, layout, prepared, search, None, limits)
         step, state = _update(
             loop,
             state._replace(cache={}),
@@ -242,7 +237,7 @@ def as_optax(
             None if value is None else as_scalar(value, "value"),
             gradient,
             layout=layout,
-            plain=evaluate == described.evaluate,
+            plain=not prepared.traits.looks_inside,
         )
         return as_updates(layout, step, updates, params), with_tree(state, layout)
 

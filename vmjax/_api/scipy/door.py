@@ -15,33 +15,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vmjax._api.minimize import assemble
+from vmjax._api.assembly import assemble, require_pairs_only
 from vmjax._api.scipy.objective import HostObjective
 from vmjax._api.scipy.options import Options
-from vmjax._api.solve import finish
+from vmjax._api.solve import begin, finish
 from vmjax._core.status import RUNNING, Status
+from vmjax._loop import stopping
 from vmjax._loop.loop import Loop
 from vmjax._loop.state import SEARCH, Run, State
-from vmjax._methods.broyden import Broyden
+from vmjax._loop.stopping import Evidence
 from vmjax._methods.names import named
 from vmjax._methods.protocol import Method
+from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Point, Problem
 
 
-@jax.jit
-def _start(loop: Loop, x: Any, state: State | None) -> Run:
-    if state is None:
-        state = loop.init(Point(x, jnp.zeros((), x.dtype), x))
-    return loop.start(state, x)
+@functools.partial(jax.jit, static_argnums=1)
+def _start(loop: Loop, layout: Layout, x: Any, state: State | None) -> Run:
+    return begin(loop, layout, x, None) if state is None else loop.start(state, x)
 
 
 @functools.partial(jax.jit, donate_argnums=1)
-def _advance(loop: Loop, run: Run, new: Point) -> tuple[Run, Any, Any]:
-    run = loop.advance(run, new)
-    return run, loop.trial_point(run), jnp.stack([run.status, run.nit, run.state.phase])
+def _tell_and_ask(loop: Loop, run: Run, new: Point) -> tuple[Run, Any, Any]:
+    """As in `Solver`, but in one call and in place."""
+    run = loop.tell(run, new)
+    return run, loop.ask(run), jnp.stack([run.status, run.nit, run.state.phase])
 
 
-_finish = jax.jit(finish, static_argnums=1)
+_finish = jax.jit(finish, static_argnums=2)
 
 
 def _listener(callback: Any, optimize: Any) -> Callable[[Any, float], Any]:
@@ -61,6 +62,7 @@ def _listener(callback: Any, optimize: Any) -> Callable[[Any, float], Any]:
 
 def _drive(
     loop: Loop,
+    layout: Layout,
     objective: HostObjective,
     x: np.ndarray,
     options: Options,
@@ -68,33 +70,32 @@ def _drive(
 ) -> Run:
     f, g = objective(x)
     # Only now is it known how precise the values are.
-    loop = dataclasses.replace(
-        loop, problem=Problem(objective.eps, None, loop.problem.box)
-    )
-    loop = jax.device_put(loop)
-    run, done, last = _start(loop, x, None), 0, f
+    problem = Problem(objective.eps, None, loop.problem.box)
+    loop = jax.device_put(dataclasses.replace(loop, problem=problem))
+    run, done, last = _start(loop, layout, x, None), 0, f
     while True:
         new = Point(x, f, g)
-        run, trial, codes = _advance(loop, run, new)
+        run, trial, codes = _tell_and_ask(loop, run, new)
         status, nit, phase = np.asarray(codes).tolist()
-        flat = status == Status.CONVERGED and not options.xrtol
+        met = interrupted = False
         if nit > done:
-            if status == RUNNING and options.met(last, new, loop.problem):
-                status = Status.CONVERGED
+            met = status == RUNNING and options.met(last, new, problem)
             done, last = nit, f
             try:
                 hear(x.copy(), f)
             except StopIteration:
-                return run._replace(status=jnp.int32(Status.CALLBACK))
-        spent = objective.nfev >= options.maxfun
-        doubted = flat or (status == RUNNING and phase != SEARCH)
-        if objective.coarse and doubted and not spent:
+                # To SciPy that is no success, even at a minimum.
+                met, interrupted, status = False, True, RUNNING
+        spent = bool(objective.nfev >= options.maxfun)
+        flat = status == Status.CONVERGED and not options.xrtol
+        doubted = flat or (status == RUNNING and phase != SEARCH and not met)
+        if objective.coarse and doubted and not (spent or interrupted):
             # Forward differences have done what they can. Go on with better ones.
             objective.coarse, trial = False, run.state.point.x
-            run = _start(loop, trial, run.state)._replace(nit=run.nit)
-        elif status != RUNNING or spent:
-            status = Status.MAXFEV if status == RUNNING else status
-            return run._replace(status=jnp.int32(status))
+            run = _start(loop, layout, trial, run.state)._replace(nit=run.nit)
+        elif status != RUNNING or met or interrupted or spent:
+            evidence = Evidence(met=met, interrupted=interrupted, no_evaluations=spent)
+            return run._replace(status=stopping.status(evidence, standing=status))
         x = np.array(trial)
         f, g = objective(x)
 
@@ -140,7 +141,7 @@ class _Minimizer:
         x0, listener = np.array(x0, float), _listener(callback, optimize)
         with jax.enable_x64(True):
             settings = options.for_minimize(x0.size)
-            loop, layout = assemble(jnp.sum, x0, (), bounds=bounds, **settings)
+            loop, layout = assemble(None, x0, (), asks=True, bounds=bounds, **settings)
             box = loop.problem.box or (-np.inf, np.inf)
             lower, upper = (np.broadcast_to(side, x0.shape) for side in box)
             steps = options.eps, options.finite_diff_rel_step
@@ -152,8 +153,8 @@ class _Minimizer:
                     visited.append(x.copy())
                 listener(x, f)
 
-            run = _drive(loop, objective, visited[0], options, hear)
-            found = _finish(loop, layout, run)
+            run = _drive(loop, layout, objective, visited[0], options, hear)
+            found = _finish(loop, run, layout)
             status, message = options.verdict(Status(int(found.status)), loop)
             result = optimize.OptimizeResult(
                 message=message,
@@ -197,13 +198,5 @@ def as_scipy(method: Any = None) -> Callable[..., Any]:
     """
     if method is not None:
         method = named(method)
-        hooks = "specialize", "hessian_products"
-        inside = any(getattr(type(method), h) is not getattr(Method, h) for h in hooks)
-        inside |= isinstance(method, Broyden) and method.basis is not None
-        if inside or method.step_evaluations:
-            raise ValueError(
-                f"This method ({type(method).__name__}) evaluates or differentiates "
-                'the objective itself, so it needs vmjax.minimize. Here use "bfgs", '
-                '"lbfgs" or another that needs only values and gradients.'
-            )
+        require_pairs_only(method)
     return _Minimizer(method)

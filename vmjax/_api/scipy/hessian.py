@@ -11,7 +11,6 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from vmjax._api.result import InverseHessian
-from vmjax._methods.structured.base import Structured
 
 _times = jax.jit(InverseHessian.__matmul__)
 
@@ -50,6 +49,6 @@ class Operator(LinearOperator):
 
 
 def for_scipy(inverse: InverseHessian) -> Any:
-    if inverse.method.limited_memory or isinstance(inverse.method, Structured):
+    if inverse.method.traits.limited_memory:
         return Operator(inverse)
     return np.array(_times(inverse, np.eye(inverse.shape[0]))).view(Matrix)

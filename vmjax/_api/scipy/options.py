@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from vmjax._core.status import Status
-from vmjax._loop.floor import Limits
+from vmjax._loop.limits import Limits
 from vmjax._loop.loop import Loop
 from vmjax._methods.names import named
 from vmjax._problem.problem import Point, Problem
+from vmjax._steps.names import SUITED
 from vmjax._steps.wolfe import Wolfe
 
 GTOL = 1e-5
@@ -72,10 +73,10 @@ class Options:
                     method = dataclasses.replace(method, **{field: rest.pop(option)})
 
         search = None
-        kind, settings = ("Wolfe", {}) if method is None else method.preferred_search
-        if kind == "Wolfe" and rest.keys() & _SEARCH.keys():
+        suited = Wolfe() if method is None else SUITED[method.traits.steps]
+        if isinstance(suited, Wolfe) and rest.keys() & _SEARCH.keys():
             chosen = {_SEARCH[name]: rest.pop(name) for name in _SEARCH if name in rest}
-            search = Wolfe(**{**settings, **chosen})
+            search = dataclasses.replace(suited, **chosen)
         names = [field.name for field in dataclasses.fields(cls)[2:]]
         known = {name: rest.pop(name) for name in names if name in rest}
         return cls(method, search, **known), sorted(rest)
@@ -106,7 +107,7 @@ class Options:
 
     def verdict(self, status: Status, loop: Loop) -> tuple[int, str]:
         """SciPy's status, and a message."""
-        like_lbfgsb = loop.problem.box is not None or loop.method.limited_memory
+        like_lbfgsb = loop.problem.box is not None or loop.method.traits.limited_memory
         strict = self.gtol is not None and self.ftol is None and not like_lbfgsb
         if status == Status.PRECISION_LIMIT and not strict:
             # L-BFGS-B's test on the fall in f would have passed long before.

@@ -12,10 +12,12 @@ from jax import Array, lax
 
 from vmjax._api.result import History
 from vmjax._core.jax_compat import is_tracer
-from vmjax._core.status import RUNNING, Status
+from vmjax._core.status import RUNNING
 from vmjax._linalg.vectors import norm, write_row
-from vmjax._loop.floor import Limits
+from vmjax._loop import stopping
+from vmjax._loop.limits import Limits
 from vmjax._loop.state import Run
+from vmjax._loop.stopping import Evidence
 from vmjax._problem.layout import Layout
 
 MAX_HISTORY = 10_000_000
@@ -130,5 +132,5 @@ def notify(number: Array, layout: Layout, before: Run, after: Run) -> Run:
         )
 
     stop = lax.cond(due, call, lambda: jnp.bool_(False))
-    stop &= after.status != int(Status.CONVERGED)
-    return after._replace(status=jnp.where(stop, int(Status.CALLBACK), after.status))
+    evidence = Evidence(interrupted=stop & ~after.auditing)
+    return after._replace(status=stopping.status(evidence, standing=after.status))

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,7 @@ from vmjax._core.settings import (
     check_choice,
     check_integer,
     settings,
+    updated,
 )
 from vmjax._linalg.vectors import dot, epsilon, length
 from vmjax._methods.broyden import rules
@@ -22,6 +23,7 @@ from vmjax._methods.broyden.rules import Scalars
 from vmjax._methods.broyden.secant import SECANTS
 from vmjax._methods.initial import MAX_DENSE_SIZE, check_dense_size, pack_initial
 from vmjax._methods.protocol import Method, Pair
+from vmjax._methods.traits import InBox, Steps, Traits
 from vmjax._problem.layout import Layout
 
 
@@ -47,9 +49,6 @@ class Family(Method):
     basis: Any = array_field()
     initial: Any = array_field()
     max_size: int = MAX_DENSE_SIZE
-
-    limited_memory: ClassVar[bool] = False
-    needs_yy: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if isinstance(self.eta, str):
@@ -89,20 +88,27 @@ class Family(Method):
         object.__setattr__(self, "interval", tuple(map(float, interval)))
 
     @property
-    def preferred_search(self) -> tuple[str, dict[str, Any]]:
-        if (self.scaling, self.ratio) == ("every", "sr1"):
-            # (2.25) shrinks H at each step, which only an accurate search makes good.
-            return "Wolfe", {"c2": 0.1, "strong": True}
-        return super().preferred_search
+    def traits(self) -> Traits:
+        # (2.25) shrinks H at each step, which only an accurate search makes good.
+        shrinks = (self.scaling, self.ratio) == ("every", "sr1")
+        factored = self.form == "product" or self.basis is not None
+        return Traits(
+            limited_memory=False,
+            needs_yy=False,
+            steps=Steps.ACCURATE_LINE if shrinks else Steps.LINE,
+            has_model=True,
+            in_box=InBox.NEVER if factored else InBox.BY_SEARCH,
+            looks_inside=self.basis is not None,
+        )
 
     def prepare(self, layout: Layout) -> Any:
         check_dense_size(layout, self.max_size, "Broyden")
         initial = pack_initial(self.initial, layout, allow_matrix=True)
-        return dataclasses.replace(self, initial=initial)
+        return updated(self, initial=initial)
 
     def recast(self, form: type["Family"]) -> "Family":
         """The same settings in another form."""
-        given = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        given = {f.name: getattr(self, f.name) for f in dataclasses.fields(form)}
         return form(**given)
 
     def _rule(self, q: Scalars) -> Any:

@@ -16,6 +16,7 @@ from jax.scipy.linalg import solve_triangular
 
 from vmjax._core.settings import settings
 from vmjax._linalg.vectors import dot, matmul, select
+from vmjax._methods.broyden import box
 from vmjax._methods.broyden.direct import DirectForm
 from vmjax._methods.broyden.family import Family, multiple
 from vmjax._methods.broyden.product import ProductForm, check_product
@@ -25,7 +26,7 @@ from vmjax._methods.initial import as_matrix, first_inverse
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.updates import count, rank_two
 from vmjax._problem.layout import Layout
-from vmjax._problem.problem import Point
+from vmjax._problem.problem import Box, Point
 
 # From this n on, the rewrite of H is a branch of its own. Otherwise XLA fuses the
 # making of p, q and the reset into it, and repeats that for every entry.
@@ -100,10 +101,13 @@ class Broyden(Family):
 
     def prepare(self, layout: Layout) -> Any:
         if self._factored:
+            self.check_replaceable(Broyden)
             return self.recast(ProductForm).prepare(layout)
         return super().prepare(layout)
 
     def for_search(self, trust_region: bool) -> Method:
+        if self._factored or trust_region:
+            self.check_replaceable(Broyden)
         if self._factored:
             return self.recast(ProductForm).for_search(trust_region)
         return self.recast(DirectForm) if trust_region else self
@@ -141,15 +145,20 @@ class Broyden(Family):
         first_hg = matmul(first, g) if first.ndim == 2 else first * g
         hg = select(pair.reset, first_hg, hg)
 
-        def updated() -> Array:
+        def rewritten() -> Array:
             return gamma * state.h + jnp.outer(s, p) + jnp.outer(hy, q)
 
         if g.size < _LARGE:
-            h = select(pair.reset, as_matrix(first), updated())
+            h = select(pair.reset, as_matrix(first), rewritten())
         else:
-            h = lax.cond(pair.reset, lambda: as_matrix(first), updated)
+            h = lax.cond(pair.reset, lambda: as_matrix(first), rewritten)
         state = BroydenState(h, hg, count(state.updates, pair, usable), last)
         return state, self.direction(g, hg)
+
+    def step_in_box(
+        self, state: BroydenState, pair: Pair, room: Box, stretch: Array
+    ) -> tuple[BroydenState, Array] | None:
+        return None if self.descent else box.step(self, state, pair, room, stretch)
 
     def inverse_times(self, state: BroydenState, point: Point, v: Array) -> Array:
         return matmul(state.h, v)

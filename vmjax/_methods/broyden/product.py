@@ -9,7 +9,6 @@ A trust region needs B = A'A too, with A the pseudoinverse of Z. A takes the inv
 of the same factor, which for BFGS is (2.40).
 """
 
-import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from vmjax._core.jax_compat import is_tracer
-from vmjax._core.settings import settings
+from vmjax._core.settings import settings, updated
 from vmjax._linalg.vectors import dot, matmul, select
 from vmjax._methods.broyden.family import Family, multiple
 from vmjax._methods.broyden.rules import Scalars
@@ -84,13 +83,13 @@ class ProductForm(Family):
     def prepare(self, layout: Layout) -> Self:
         if self.basis is not None:
             basis = _orthonormal(self.basis, layout, self.max_size)
-            return dataclasses.replace(self, basis=basis)
+            return updated(self, basis=basis)
         return super().prepare(layout)
 
     def for_search(self, trust_region: bool) -> Method:
         return self.recast(BothFactors) if trust_region else self
 
-    def specialize(self, objective: Objective) -> tuple[Method, Evaluate]:
+    def bind(self, objective: Objective) -> tuple[Method, Evaluate]:
         """On a manifold, project x and g: the gradient that vanishes is that one."""
         if self.basis is None:
             return self, objective.evaluate

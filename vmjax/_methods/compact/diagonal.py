@@ -25,17 +25,18 @@ needs about n steps to rescale n variables, so w grows to a share of n where the
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.settings import array_field, check_integer, settings
+from vmjax._core.settings import array_field, check_integer, settings, updated
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, dot, matmul, select
 from vmjax._methods.compact.ring import add_to_inverse, next_slot
 from vmjax._methods.initial import pack_initial
 from vmjax._methods.protocol import Method, Pair
+from vmjax._methods.traits import Traits
 from vmjax._problem.layout import Layout
 
 # Figures are evaluations against these settings, on 18 large problems from the tuning
@@ -83,14 +84,14 @@ class DiagonalLBFGS(Method):
     memory: int = 10
     initial: Any = array_field()
 
-    needs_yy: ClassVar[bool] = False
+    traits = Traits(needs_yy=False)
 
     def __post_init__(self) -> None:
         check_integer("memory", self.memory, 1)
 
     def prepare(self, layout: Layout) -> Self:
         initial = pack_initial(self.initial, layout, allow_matrix=False)
-        return dataclasses.replace(self, initial=initial)
+        return updated(self, initial=initial)
 
     def init(self, x: Vector) -> DiagonalLBFGSState:
         m, dtype = self.memory, vectors.dtype_of(x)

@@ -24,7 +24,13 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.settings import array_field, check_choice, check_integer, settings
+from vmjax._core.settings import (
+    array_field,
+    check_choice,
+    check_integer,
+    settings,
+    updated,
+)
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, matmul, select
 from vmjax._methods.compact.ring import add_to_inverse, next_slot, record
@@ -72,10 +78,11 @@ class LBFGS(Method):
 
     def prepare(self, layout: Layout) -> Self:
         initial = pack_initial(self.initial, layout, allow_matrix=False)
-        return dataclasses.replace(self, initial=initial)
+        return updated(self, initial=initial)
 
     def for_search(self, trust_region: bool) -> Method:
         if trust_region:
+            self.check_replaceable(LBFGS)
             return LimitedBroyden("bfgs", self.memory, self.scaling, self.initial)
         return self
 

@@ -6,13 +6,18 @@
 These are (2.15) with the beta of SR1, and (2.31), of Luksan and Spedicato (2000).
 """
 
-import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.settings import array_field, check_choice, check_integer, settings
+from vmjax._core.settings import (
+    array_field,
+    check_choice,
+    check_integer,
+    settings,
+    updated,
+)
 from vmjax._linalg.vectors import dot, length, matmul, select
 from vmjax._methods.broyden.rules import RATIOS, Scalars
 from vmjax._methods.direct.indefinite import (
@@ -28,6 +33,7 @@ from vmjax._methods.initial import (
     pack_initial,
 )
 from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._methods.traits import InBox, Steps, Traits
 from vmjax._methods.updates import count, credible
 from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Point
@@ -57,9 +63,13 @@ class Indefinite(Method):
     initial: Any = array_field()
     max_size: int = MAX_DENSE_SIZE
 
-    limited_memory: ClassVar[bool] = False
-    needs_curvature = False
-    preferred_search = "TrustRegion", {}
+    traits = Traits(
+        limited_memory=False,
+        needs_curvature=False,
+        steps=Steps.REGION,
+        has_model=True,
+        in_box=InBox.NEVER,
+    )
 
     def __post_init__(self) -> None:
         check_choice("update", self.update, ("sr1", "psb"))
@@ -72,7 +82,7 @@ class Indefinite(Method):
     def prepare(self, layout: Layout) -> Self:
         check_dense_size(layout, self.max_size, "Indefinite")
         initial = pack_initial(self.initial, layout, allow_matrix=True)
-        return dataclasses.replace(self, initial=initial)
+        return updated(self, initial=initial)
 
     def init(self, x: Array) -> IndefiniteState:
         hessian = jnp.zeros((x.size, x.size), x.dtype)

@@ -13,13 +13,18 @@ and so BFGS and DFP, exchanged.
 For H0 = zeta D, with D the caller's diagonal, all this is in the variables x / sqrt(D).
 """
 
-import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.settings import array_field, check_choice, check_integer, settings
+from vmjax._core.settings import (
+    array_field,
+    check_choice,
+    check_integer,
+    settings,
+    updated,
+)
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, dot, length, matmul
 from vmjax._methods.broyden.rules import RATIOS, Scalars
@@ -30,6 +35,7 @@ from vmjax._methods.direct.indefinite import (
 )
 from vmjax._methods.initial import geometric_mean, pack_initial
 from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._methods.traits import InBox, Steps, Traits
 from vmjax._methods.updates import count, credible, rank_two
 from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Point
@@ -75,14 +81,13 @@ class LimitedBroyden(Method):
         check_choice("scaling", self.scaling, ("latest", "geometric", "none"))
 
     @property
-    def needs_curvature(self) -> bool:
-        return self.update != "sr1"
-
-    @property
-    def preferred_search(self) -> tuple[str, dict[str, Any]]:
-        if self.update == "dfp":
-            return "Wolfe", {"c2": 0.1, "strong": True}
-        return "TrustRegion", {}
+    def traits(self) -> Traits:
+        return Traits(
+            needs_curvature=self.update != "sr1",
+            steps=Steps.ACCURATE_LINE if self.update == "dfp" else Steps.REGION,
+            has_model=True,
+            in_box=InBox.NEVER,
+        )
 
     def for_search(self, trust_region: bool) -> Self:
         if self.update == "sr1":
@@ -91,7 +96,7 @@ class LimitedBroyden(Method):
 
     def prepare(self, layout: Layout) -> Self:
         initial = pack_initial(self.initial, layout, allow_matrix=False)
-        return dataclasses.replace(self, initial=initial)
+        return updated(self, initial=initial)
 
     def init(self, x: Vector) -> LimitedBroydenState:
         rows, dtype = 2 * self.memory, vectors.dtype_of(x)
@@ -139,7 +144,7 @@ class LimitedBroyden(Method):
         updates = count(state.updates, pair, usable)
         state = LimitedBroydenState(ring, gram, zeta, updates)
         d = -self.inverse_times(state, None, pair.g)
-        return state, d if self.needs_curvature else downhill(d, pair.g)
+        return state, d if self.traits.needs_curvature else downhill(d, pair.g)
 
     def _row_factors(self, state: LimitedBroydenState) -> Array:
         """What turns the ring into W, and so frees M and K of all units."""
@@ -192,7 +197,7 @@ class LimitedBroyden(Method):
         return self._apply(state, self._middles(state)[0], v, 1)
 
     def model(self, state: LimitedBroydenState, pair: Pair) -> Model:
-        direct, definite = self._middles(state)[1], self.needs_curvature
+        direct, definite = self._middles(state)[1], self.traits.needs_curvature
         return Model(
             lambda v: self._apply(state, direct, v, -1),
             definite=definite,

@@ -8,10 +8,11 @@ variables p = Dd. For a Gauss-Newton step A and q come from a QR factorization o
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.settings import check_choice, check_integer, settings
+from vmjax._core.settings import check_choice, check_integer, settings, updated
 from vmjax._linalg.factorizations import cholesky, gram, row_norms, triangular_factor
 from vmjax._linalg.vectors import (
     combine,
@@ -24,7 +25,7 @@ from vmjax._linalg.vectors import (
 )
 from vmjax._methods.gauss_newton import corrections, geodesic, spectrum
 from vmjax._methods.gauss_newton.active_set import free_variables, step_in_box
-from vmjax._methods.gauss_newton.floor import rounding_floor
+from vmjax._methods.gauss_newton.floor import NEGLIGIBLE_GAIN, rounding_floor
 from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
 from vmjax._methods.gauss_newton.spectrum import Spectrum
 from vmjax._methods.gauss_newton.units import (
@@ -34,10 +35,11 @@ from vmjax._methods.gauss_newton.units import (
     measure_bending,
     runs_away,
 )
-from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._methods.protocol import Assessment, Method, Model, Pair
+from vmjax._methods.traits import Steps, Traits
 from vmjax._problem.objective import Evaluate
 from vmjax._problem.problem import Point
-from vmjax._problem.residuals import Fit, FitProblem, Residuals
+from vmjax._problem.residuals import Fit, Residuals
 
 MAX_ENTRIES = 100_000_000
 
@@ -111,8 +113,9 @@ class GaussNewton(LeastSquaresMethod):
         check_integer("max_entries", self.max_entries, 1)
 
     @property
-    def preferred_search(self) -> tuple[str, dict[str, Any]]:
-        return ("TrustRegion" if self.damped else "Backtracking"), {}
+    def traits(self) -> Traits:
+        steps = Steps.REGION if self.damped else Steps.SHORTENED_LINE
+        return dataclasses.replace(super().traits, steps=steps)
 
     def for_residuals(self, residuals: Residuals) -> tuple[Method, Evaluate]:
         m, n = residuals.shape
@@ -124,7 +127,7 @@ class GaussNewton(LeastSquaresMethod):
                 f'method="matrix-free", or vmjax.GaussNewton(max_entries={entries}).'
             )
         forward = residuals.jac == "forward" or (residuals.jac is None and m >= n)
-        return dataclasses.replace(self, _rows=m, _forward=forward), residuals.evaluate
+        return updated(self, _rows=m, _forward=forward), residuals.evaluate
 
     def jacobian(self, fit: Fit) -> Array:
         return fit.jacobian.T
@@ -154,12 +157,15 @@ class GaussNewton(LeastSquaresMethod):
         )
 
     def survey(
-        self, state: GaussNewtonState, problem: FitProblem, x: Array
-    ) -> GaussNewtonState | None:
-        if not (self._forward and self._in_region):
-            return None
-        bending = measure_bending(problem.residuals, x)
-        return None if bending is None else state._replace(bending=bending)
+        self, state: GaussNewtonState, problem: Any, x: Array, due: Array
+    ) -> tuple[GaussNewtonState, Array]:
+        def measure() -> Any:
+            return measure_bending(problem.residuals, x)
+
+        if not (self._forward and self._in_region) or jax.eval_shape(measure) is None:
+            return super().survey(state, problem, x, due)
+        bending = lax.cond(due, measure, lambda: state.bending)
+        return state._replace(bending=bending), due.astype(jnp.int32)
 
     def step(self, state: GaussNewtonState, pair: Pair) -> tuple[Any, Array]:
         state = lax.cond(
@@ -237,9 +243,10 @@ class GaussNewton(LeastSquaresMethod):
             times=lambda v: units * combine(matmul(a, units * v), a),
             units=units,
             solve=lambda radius: self._solve(state, pair, radius),
+            finish=lambda d, _: self._bend(state, pair, d),
         )
 
-    def bend(self, state: GaussNewtonState, pair: Pair, d: Array) -> tuple[Any, Array]:
+    def _bend(self, state: GaussNewtonState, pair: Pair, d: Array) -> tuple[Any, Array]:
         if self.acceleration is None:
             return state, d
         point, problem, units = pair.point, pair.problem, as_units(state.norms)
@@ -264,17 +271,15 @@ class GaussNewton(LeastSquaresMethod):
                 good &= jnp.all(inside | ~state.free)
         return state, jnp.where(good, d + extra, d)
 
-    def refuses(self, old: Point, new: Point) -> Array:
-        return runs_away(old, new) & self._in_region
-
-    def stale(self, state: GaussNewtonState) -> Array:
-        return state.stale
-
-    def settled(self, state: GaussNewtonState) -> Array:
-        return state.settled
-
-    def noise(self, state: GaussNewtonState) -> Array:
-        return state.noise
+    def assess(
+        self, state: GaussNewtonState, point: Point, trial: Point | None = None
+    ) -> Assessment:
+        known = Assessment(state.noise, stale=state.stale, settled=state.settled)
+        if trial is None:
+            return known
+        gain = jnp.where(state.noise > 0, NEGLIGIBLE_GAIN * trial.f, jnp.inf)
+        refused = self._in_region and runs_away(point, trial)
+        return known._replace(least_gain=gain, refused=refused)
 
     def hessian_products(self, state: GaussNewtonState) -> Array:
         return state.nhev

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._linalg.vectors import combine, dot, length, products
-from vmjax._loop import floor as stopping
+from vmjax._linalg.vectors import combine, dot, length, negligible, products
 from vmjax._problem.problem import Point
 
 # The digits that float64 has to spare are given up only if they would lower the cost
@@ -24,7 +23,7 @@ def rounding_floor(
     """
     sizes = jnp.abs(columns)
     error = jnp.abs(r) + combine(jnp.abs(point.x), sizes)
-    least = stopping.negligible(eps)
+    least = negligible(eps)
     flat = jnp.abs(point.g) <= products(sizes, least * error)
     size = length(error)
     small = jnp.clip(NEGLIGIBLE_GAIN**0.5 * length(r), 2 * eps * size, least * size)

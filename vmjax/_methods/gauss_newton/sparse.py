@@ -4,7 +4,6 @@ N = J'J is never formed. A correction, made after a step on which F fell slowly,
 kept apart from it, and a robust loss enters as sqrt(w) on the rows of J.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from vmjax._core.jax_compat import sparse_matrix
-from vmjax._core.settings import array_field, check_choice, settings
+from vmjax._core.settings import array_field, check_choice, settings, updated
 from vmjax._linalg.vectors import dot, epsilon, length, select, zeros_like
 from vmjax._methods.gauss_newton.active_set import truncated_step
 from vmjax._methods.gauss_newton.corrections import check_switch, is_slow
@@ -112,7 +111,7 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
             assert support is not None
             i, j = pattern.columns[support.rows], pattern.columns[support.columns]
             support = Pattern.of((shape[1], shape[1]), i, j)
-        method = dataclasses.replace(self, pattern=pattern, _support=support)
+        method = updated(self, pattern=pattern, _support=support)
         return method, _evaluator(residuals, pattern)
 
     def jacobian(self, fit: Fit) -> Any:

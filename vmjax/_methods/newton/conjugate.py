@@ -13,6 +13,7 @@ from vmjax._core.settings import check_choice, settings
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, select
 from vmjax._methods.protocol import Method, Pair
+from vmjax._methods.traits import InBox, Steps, Traits
 from vmjax._problem.problem import Point
 
 _BETAS = ("polak-ribiere", "fletcher-reeves", "hestenes-stiefel", "hager-zhang")
@@ -43,12 +44,10 @@ class NonlinearCG(Method):
 
     beta: str = "polak-ribiere"
 
+    traits = Traits(steps=Steps.ACCURATE_LINE, in_box=InBox.NEVER)
+
     def __post_init__(self) -> None:
         check_choice("beta", self.beta, _BETAS)
-
-    @property
-    def preferred_search(self) -> tuple[str, dict[str, Any]]:
-        return "Wolfe", {"c2": 0.1, "strong": True}
 
     def init(self, x: Vector) -> NonlinearCGState:
         one = jnp.ones((), vectors.dtype_of(x))

@@ -1,18 +1,18 @@
 """Truncated Newton: (1.12) of Luksan and Spedicato (2000) on exact Hessian products."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._core.settings import array_field, check_integer, settings
+from vmjax._core.settings import array_field, check_integer, settings, updated
 from vmjax._linalg import vectors
 from vmjax._linalg.krylov import conjugate_gradients, forcing
 from vmjax._linalg.vectors import Vector, dot, max_abs, select
 from vmjax._methods.initial import pack_initial
 from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._methods.traits import InBox, Traits
 from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Point
 from vmjax._problem.tracing import Traced, trace
@@ -44,6 +44,8 @@ class NewtonCG(Method):
     preconditioner: Any = array_field()
     max_products: int | None = None
 
+    traits = Traits(has_model=True, in_box=InBox.NEVER, differentiates=True)
+
     def __post_init__(self) -> None:
         if self.max_products is not None:
             check_integer("max_products", self.max_products, 1)
@@ -68,7 +70,7 @@ class NewtonCG(Method):
                 "preconditioner must be a function of (x, v), or a positive diagonal "
                 "shaped like x0."
             ) from error
-        return dataclasses.replace(self, preconditioner=diagonal)
+        return updated(self, preconditioner=diagonal)
 
     def _traced(self, layout: Layout) -> "NewtonCG":
         """Trace the function as the objective is, so that its data is never stale."""
@@ -79,7 +81,7 @@ class NewtonCG(Method):
 
         leaves = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
         like = jax.eval_shape(layout.join, leaves)
-        return dataclasses.replace(
+        return updated(
             self,
             preconditioner=trace(
                 apply, (like, like), rules=False, owner=self.preconditioner
@@ -106,6 +108,7 @@ class NewtonCG(Method):
             precondition=None if given is None else precondition,
             max_products=self.max_products,
             iterative=True,
+            finish=lambda d, total: (state._replace(nhev=total), d),
         )
 
     def step(self, state: NewtonCGState, pair: Pair) -> tuple[NewtonCGState, Vector]:
@@ -125,9 +128,6 @@ class NewtonCG(Method):
 
     def hessian_products(self, state: NewtonCGState) -> Array:
         return state.nhev
-
-    def with_products(self, state: NewtonCGState, total: Array) -> NewtonCGState:
-        return state._replace(nhev=total)
 
     def inverse_times(self, state: Any, point: Point, v: Vector) -> Vector:
         raise ValueError(

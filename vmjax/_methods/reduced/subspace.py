@@ -13,6 +13,7 @@ from vmjax._linalg.vectors import Vector
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.reduced import frame, iteration
 from vmjax._methods.reduced.iteration import Rules, SubspaceState
+from vmjax._methods.traits import InBox, Traits
 
 _GCG = Rules(20, "steps", "first", 0.1, "skip", "oldest", 1.0)
 VARIANTS = {
@@ -79,6 +80,8 @@ class Subspace(Method):
     dependent: str | None = None
     discard: str | None = None
     eta: float = 1.0
+
+    traits = Traits(in_box=InBox.NEVER)
 
     def __post_init__(self) -> None:
         check_choice("variant", self.variant, VARIANTS)

@@ -5,7 +5,7 @@ letters. An iteration reads A once, for Ag+, and rewrites it once.
 """
 
 import math
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +22,7 @@ from vmjax._methods.broyden.secant import condition
 from vmjax._methods.initial import MAX_DENSE_SIZE, check_dense_size
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.shifted.shift import check_shift, relative_shift
+from vmjax._methods.traits import Traits
 from vmjax._methods.updates import count, rank_two
 from vmjax._problem.layout import Layout
 
@@ -69,7 +70,7 @@ class ShiftedBroyden(Method):
     growth: float | None = None
     max_size: int = MAX_DENSE_SIZE
 
-    limited_memory: ClassVar[bool] = False
+    traits = Traits(limited_memory=False)
 
     def __post_init__(self) -> None:
         check_nonnegative("eta", self.eta)

@@ -1,7 +1,7 @@
 """What the structured methods share: a matrix B that is known by its products."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,6 +10,7 @@ from vmjax._core.settings import check_between, check_integer
 from vmjax._linalg.krylov import Linear, ample_products, conjugate_gradients
 from vmjax._linalg.vectors import epsilon, length
 from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._methods.traits import InBox, Traits
 from vmjax._problem.problem import Point
 
 # A difference is trusted if it is this many times the rounding error of its terms.
@@ -26,10 +27,18 @@ class Operator(NamedTuple):
 class Structured(Method):
     """Directions from conjugate gradients, preconditioned by the diagonal of B."""
 
-    limited_memory: ClassVar[bool] = False
-    needs_curvature = False
     cg_tol: float
     max_products: int
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            limited_memory=False,
+            needs_curvature=False,
+            has_model=True,
+            in_box=InBox.NEVER,
+            looks_inside=True,
+        )
 
     def __post_init__(self) -> None:
         check_between("cg_tol", self.cg_tol, 0, 1)

@@ -4,7 +4,6 @@ Each element k has its own s, y, b = s'y and matrix B_k, and B is their sum. Arr
 have the element axis last, so that every operation runs along long rows.
 """
 
-import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from vmjax._core.settings import (
     check_choice,
     check_integer,
     settings,
+    updated,
 )
 from vmjax._linalg.vectors import epsilon
 from vmjax._methods.protocol import Method, Pair
@@ -189,7 +189,7 @@ class Partitioned(Structured):
         check_between("threshold", self.threshold, 0, 1)
         check_integer("max_size", self.max_size, 1)
 
-    def specialize(self, objective: Objective) -> tuple[Method, Evaluate]:
+    def bind(self, objective: Objective) -> tuple[Method, Evaluate]:
         if not isinstance(objective.fun, Separable):
             raise TypeError(
                 "A partitioned method needs the elements of the objective: fun must be "
@@ -209,7 +209,7 @@ class Partitioned(Structured):
                 f'max_size={self.max_size}. Split it, use method="lbfgs", or '
                 f"raise the limit with vmjax.Partitioned(max_size={size})."
             )
-        method = dataclasses.replace(self, _places=places)
+        method = updated(self, _places=places)
         return method, elements.evaluator(objective, places)
 
     def init(self, x: Array) -> PartitionedState:

@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from vmjax._core.jax_compat import is_tracer
-from vmjax._core.settings import array_field, check_choice, settings
+from vmjax._core.settings import array_field, check_choice, settings, updated
 from vmjax._linalg.vectors import dot, max_abs
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.structured import elements, patterns, projections
 from vmjax._methods.structured.base import Operator, Structured, first_diagonal, gather
 from vmjax._methods.structured.colouring import star_colouring, vertex_colouring
 from vmjax._methods.structured.patterns import Pattern
+from vmjax._methods.traits import Traits
 from vmjax._methods.updates import count
 from vmjax._problem.layout import Layout
 from vmjax._problem.objective import Evaluate, Objective
@@ -84,9 +85,14 @@ class SparseHessian(Structured):
         check_choice("update", self.update, (*_RULES, "tuma", "newton"))
 
     @property
-    def step_evaluations(self) -> int:
+    def traits(self) -> Traits:
         fractioned = self.update == "tuma" and self._colouring is not None
-        return self._colouring.count - 1 if fractioned else 0
+        extra = self._colouring.count - 1 if fractioned else 0
+        # Tuma's gradients, too, need the objective in each update of Optax.
+        exact = self.update in ("newton", "tuma")
+        return dataclasses.replace(
+            super().traits, differentiates=exact, evaluations=extra
+        )
 
     def hessian_products(self, state: SparseHessianState) -> Array:
         return state.nhev
@@ -102,9 +108,9 @@ class SparseHessian(Structured):
             colouring = vertex_colouring(pattern)
         elif self.update == "newton":
             colouring = star_colouring(pattern)
-        return dataclasses.replace(self, pattern=pattern, _colouring=colouring)
+        return updated(self, pattern=pattern, _colouring=colouring)
 
-    def specialize(self, objective: Objective) -> tuple[Method, Evaluate]:
+    def bind(self, objective: Objective) -> tuple[Method, Evaluate]:
         if self.pattern is not None:
             return self, objective.evaluate
         if isinstance(objective.fun, Separable):

@@ -1,0 +1,242 @@
+"""The loop of `minimize`, as steps that the caller takes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vmjax._api.assembly import as_arguments, assemble, require_pairs_only
+from vmjax._api.result import Result
+from vmjax._api.solve import begin, finish
+from vmjax._core.jax_compat import is_transformed
+from vmjax._core.status import RUNNING
+from vmjax._linalg.vectors import Blocks, shard_like
+from vmjax._loop import stopping
+from vmjax._loop.driver import repeat
+from vmjax._loop.loop import Loop
+from vmjax._loop.state import Run
+from vmjax._loop.stopping import Evidence
+from vmjax._problem.layout import Layout, as_parameters, is_array, is_floating
+from vmjax._problem.objective import Objective
+from vmjax._problem.problem import Point
+from vmjax._problem.tracing import compiled
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """A leaf of x that is no array, such as a model's activation function."""
+
+    leaf: Any
+
+
+def _hide(x: Any) -> Any:
+    return jax.tree.map(lambda v: v if is_array(v) or is_floating(v) else _Static(v), x)
+
+
+def _reveal(x: Any) -> Any:
+    def hidden(node: Any) -> bool:
+        return isinstance(node, _Static)
+
+    return jax.tree.map(lambda v: v.leaf if hidden(v) else v, x, is_leaf=hidden)
+
+
+class SolverState(NamedTuple):
+    """The state of a `Solver`. Its layout is a stored format."""
+
+    params: Any  # the iterate, shaped like x0
+    run: Run
+    method: Any  # what the method found in the objective, if it looks there
+
+    @property
+    def x(self) -> Any:
+        return _reveal(self.params)
+
+    @property
+    def fun(self) -> Array:
+        return self.run.state.point.f
+
+    @property
+    def grad_norm(self) -> Array:
+        return self.run.state.sizes.g
+
+    @property
+    def nit(self) -> Array:
+        return self.run.nit
+
+    @property
+    def nfev(self) -> Array:
+        return self.run.nfev
+
+
+def _with_leaves(run: Run, layout: Layout) -> tuple[Run, list[Array]]:
+    return run, layout.split(run.state.point.x)
+
+
+@compiled("layout")
+def _init(loop: Loop, leaves: list[Array], layout: Layout) -> tuple[Run, list[Array]]:
+    x = layout.join(leaves)
+    run = begin(loop, layout, x, None)
+    run = run if loop.problem.evaluate is None else loop.trip(run)
+    return _with_leaves(shard_like(run, x), layout)
+
+
+@compiled("layout")
+def _step(loop: Loop, run: Run, layout: Layout) -> tuple[Run, list[Array]]:
+    after, _ = repeat(lambda r, _: (loop.trip(r), None), run, None, until=run.nit + 1)
+    return _with_leaves(shard_like(after, run.state.point.x), layout)
+
+
+@compiled("layout")
+def _ask(loop: Loop, run: Run, layout: Layout) -> list[Array]:
+    return layout.split(loop.ask(run))
+
+
+@compiled("layout")
+def _tell(
+    loop: Loop, run: Run, f: Array, g: list[Array], aux: Any, layout: Layout
+) -> tuple[Run, list[Array]]:
+    f = f.astype(run.state.point.f.dtype)
+    new = Point(loop.ask(run), f, layout.join(g, gradient=True), aux)
+    run = lax.cond(run.status == RUNNING, lambda: loop.tell(run, new), lambda: run)
+    return _with_leaves(shard_like(run, run.state.point.x), layout)
+
+
+_finish = compiled("layout")(finish)
+
+
+class Solver:
+    """`minimize` as pure steps, for a loop of your own.
+
+    The steps work under `jit`, `vmap` and `scan`, and make the iterates that
+    `minimize` makes. The state is a pytree of arrays. It has the attributes `x`,
+    `fun`, `grad_norm`, `nit` and `nfev`.
+
+    Args:
+        fun: `fun(x, *args)`, or None if the caller evaluates, by `ask` and `tell`.
+            The other arguments are those of `minimize`.
+
+    Examples:
+        >>> import jax.numpy as jnp, vmjax
+        >>> solver = vmjax.Solver(lambda x: jnp.sum(jnp.cosh(x - 3)))
+        >>> state = solver.init(jnp.zeros(2))
+        >>> while not solver.done(state):
+        ...     state = solver.step(state)
+        >>> print(solver.result(state).x.round(3))
+        [3. 3.]
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any] | None,
+        *,
+        method: Any = None,
+        search: Any = None,
+        jac: Any = None,
+        has_aux: bool = False,
+        bounds: Any = None,
+        gtol: Any = None,
+        ftol: Any = None,
+        xtol: Any = None,
+        maxiter: Any = None,
+        maxfev: Any = None,
+    ) -> None:
+        if not (fun is None or callable(fun)):
+            raise TypeError(f"fun must be a function of x, or None; got {fun!r}.")
+        if fun is None and (jac is not None or has_aux):
+            raise ValueError("jac and has_aux describe fun. With None, leave them out.")
+        self._fun = fun
+        self._options: dict[str, Any] = {
+            "method": method,
+            "search": search,
+            "jac": jac,
+            "has_aux": has_aux,
+            "bounds": bounds,
+            "gtol": gtol,
+            "ftol": ftol,
+            "xtol": xtol,
+            "maxiter": maxiter,
+            "maxfev": maxfev,
+        }
+        self._asking: dict[Layout, tuple[Loop, Layout]] = {}
+
+    def _loop(self, x: Any, args: Any = (), asks: bool = True) -> tuple[Loop, Layout]:
+        """The objective is traced at each call, so that it is never stale."""
+        if not asks or is_transformed():
+            return assemble(
+                self._fun, x, as_arguments(args), asks=asks, **self._options
+            )
+        key = Layout.of(x)
+        if key not in self._asking:
+            self._asking[key] = assemble(None, x, (), asks=True, **self._options)
+        return self._asking[key]
+
+    def _loop_for(
+        self, state: SolverState, args: Any = (), asks: bool = True
+    ) -> tuple[Loop, Layout]:
+        if not isinstance(state, SolverState):
+            raise TypeError(f"state must come from init; got {type(state).__name__}.")
+        if jnp.ndim(state.nit):
+            raise ValueError("This state is a batch: map the call with jax.vmap.")
+        loop, layout = self._loop(state.x, args, asks)
+        packed = not isinstance(state.run.state.point.x, Blocks)
+        return loop, dataclasses.replace(layout, packed=packed)
+
+    def init(self, x0: Any, args: Any = ()) -> SolverState:
+        """The state at `x0`. If there is a `fun`, it is evaluated there."""
+        x0 = as_parameters(x0)
+        loop, layout = self._loop(x0, args, asks=self._fun is None)
+        if self._fun is None:
+            require_pairs_only(loop.method)
+        run, leaves = _init(loop, layout.floating(x0), layout=layout)
+        method = loop.method if loop.method.traits.looks_inside else None
+        return SolverState(_hide(layout.restore(leaves, x0)), run, method)
+
+    def step(self, state: SolverState, args: Any = ()) -> SolverState:
+        """One iteration, with the `args` of `init`. Once done, it changes nothing."""
+        if self._fun is None:
+            raise TypeError("step needs a fun. With Solver(None), use ask and tell.")
+        loop, layout = self._loop_for(state, args, asks=False)
+        run, leaves = _step(loop, state.run, layout=layout)
+        return state._replace(params=_hide(layout.restore(leaves, state.x)), run=run)
+
+    def ask(self, state: SolverState) -> Any:
+        """The point at which the value and the gradient are wanted next."""
+        loop, layout = self._loop_for(state)
+        return layout.restore(_ask(loop, state.run, layout=layout), state.x)
+
+    def tell(self, state: SolverState, value: Any, grad: Any) -> SolverState:
+        """Take in the value and gradient at `ask(state)`. Once done, nothing changes.
+
+        With `has_aux`, `value` is `(value, aux)`.
+        """
+        loop, layout = self._loop_for(state)
+        require_pairs_only(loop.method)
+        x, has_aux = state.x, self._options["has_aux"]
+        f, g, aux = Objective(jnp.sum, x, layout, has_aux=has_aux).told(value, grad)
+        eps = max(layout.eps, float(jnp.finfo(f.dtype).eps))
+        problem = dataclasses.replace(loop.problem, eps=eps)
+        loop = dataclasses.replace(loop, problem=problem)
+        run, leaves = _tell(loop, state.run, f, g, aux, layout=layout)
+        return state._replace(params=_hide(layout.restore(leaves, x)), run=run)
+
+    def done(self, state: SolverState) -> Array:
+        """Whether the solve is over, with success or without."""
+        return state.run.status != RUNNING
+
+    def result(self, state: SolverState) -> Result:
+        """What `minimize` would return, had its budget of iterations ended here."""
+        result = self._result(state)
+        return dataclasses.replace(result, x=_reveal(result.x))
+
+    def _result(self, state: SolverState) -> Result:
+        if isinstance(state, SolverState) and jnp.ndim(state.nit):
+            return jax.vmap(self._result)(state)
+        loop, layout = self._loop_for(state)
+        loop = dataclasses.replace(loop, method=state.method or loop.method)
+        ended = stopping.status(Evidence(no_iterations=True), None, state.run.status)
+        result = _finish(loop, state.run._replace(status=ended), layout=layout)
+        return dataclasses.replace(result, x=_hide(layout.restore(result.x, state.x)))

@@ -1,0 +1,66 @@
+"""Tolerances and budgets."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from vmjax._core.jax_compat import is_tracer
+
+DEFAULT_MAXITER = 20_000
+UNLIMITED = 2**31 - 2**20
+
+
+class Limits(NamedTuple):
+    """Tolerances (None when off) and budgets, as arrays: new ones need no compile."""
+
+    gtol: Any
+    ftol: Any
+    xtol: Any
+    maxiter: Any
+    maxfev: Any
+
+    @classmethod
+    def of(
+        cls,
+        dtype: Any,
+        gtol: Any = None,
+        ftol: Any = None,
+        xtol: Any = None,
+        maxiter: Any = None,
+        maxfev: Any = None,
+    ) -> "Limits":
+        if maxiter is None:
+            maxiter = DEFAULT_MAXITER if maxfev is None else UNLIMITED
+        return cls(
+            _tolerance("gtol", gtol, dtype),
+            _tolerance("ftol", ftol, dtype),
+            _tolerance("xtol", xtol, dtype),
+            _budget("maxiter", maxiter, 0),
+            _budget("maxfev", UNLIMITED if maxfev is None else maxfev, 1),
+        )
+
+
+def _number(name: str, value: Any, least: int) -> Any:
+    array = isinstance(value, jax.Array | np.ndarray) and value.ndim == 0
+    if isinstance(value, bool) or not (array or isinstance(value, numbers.Real)):
+        raise TypeError(f"{name} must be one number or None; got {value!r}.")
+    if is_tracer(value):
+        return value
+    if not value >= least:
+        raise ValueError(f"{name} must be at least {least}, or None; got {value}.")
+    return np.float64(value)
+
+
+def _tolerance(name: str, value: Any, dtype: Any) -> Any:
+    return None if value is None else _number(name, value, 0).astype(dtype)
+
+
+def _budget(name: str, value: Any, least: int) -> Any:
+    value = _number(name, value, least)
+    if is_tracer(value):
+        return value.astype(np.int32)
+    if value != np.floor(value):
+        raise ValueError(f"{name} must be a whole number; got {value}.")
+    return np.int32(min(value, UNLIMITED))
