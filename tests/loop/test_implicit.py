@@ -218,3 +218,30 @@ def test_costs_nothing_when_unused(monkeypatch):
     with_rule = operations()
     monkeypatch.setattr(solve, "differentiable", lambda loop, x0, run: run)
     assert with_rule == operations()
+
+
+def test_an_infinite_slope_at_a_bound():
+    def outputs(c):
+        def fun(x):
+            return c * jnp.sqrt(x[0]) * (1 + x[1] ** 2) + (x[1] - c) ** 2
+
+        result = vmjax.minimize(fun, [1, 1], bounds=Bounds(0))
+        return jnp.append(result.x, result.fun)
+
+    close(jax.jit(jax.jacrev(outputs))(2.0), [0, 1, 0])
+
+
+def test_a_badly_conditioned_fit_in_float32_and_a_singular_one():
+    t = np.arange(273, 304, dtype=np.float32)
+    y = 700 - 5 * t + 0.01 * t**2 + 0.2 * np.sin(7 * (t - 273))
+    powers = np.vander(t, 3, increasing=True).astype(np.float32)
+
+    @jax.jit
+    @jax.grad
+    def last(y, design):
+        start = np.zeros(3, np.float32)
+        return vmjax.least_squares(lambda p: design @ p - y, start).x[2]
+
+    row = np.linalg.pinv(powers.astype(float))[2]
+    np.testing.assert_allclose(last(y, powers), row, atol=0.01 * abs(row).max())
+    assert np.isnan(last(y, np.c_[powers[:, :2], 3 * t + 1])).all()

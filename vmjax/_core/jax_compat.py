@@ -6,6 +6,7 @@ kind is imported before its first use.
 """
 
 import contextlib
+import dataclasses
 import functools
 import importlib
 import itertools
@@ -41,6 +42,11 @@ def is_transformed() -> bool:
         return type(current(())).__name__ != "EvalTrace"
     except Exception:
         return True
+
+
+def is_staged() -> bool:
+    """Whether operations are being recorded, as in `jit` or `scan`, and not run."""
+    return is_transformed() and is_tracer(jax.device_put(np.int32(0)))
 
 
 def zeros_like(array: Array, dtype: Any = None) -> Array:
@@ -129,7 +135,8 @@ def is_mathematics(module: str) -> bool:
 def callback_parts(value: Any) -> list[Any] | None:
     """What JAX's wrapper of a callback holds. The wrapper is new in each trace."""
     if type(value).__module__ == "jax._src.callback":
-        return [type(value), *vars(value).values()]
+        fields = dataclasses.fields(value)
+        return [type(value), *(getattr(value, field.name) for field in fields)]
     if getattr(value, "__module__", None) == "jax._src.debugging":
         cells = getattr(value, "__closure__", None)
         return cells and [value.__qualname__, *(cell.cell_contents for cell in cells)]

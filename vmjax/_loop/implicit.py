@@ -19,10 +19,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from vmjax._core.status import Status
 from vmjax._linalg.vectors import Vector, dtype_of, each, max_abs, size, zeros_like
+from vmjax._loop.changes import Changes, is_zero
 from vmjax._loop.hessian_solve import FreeHessian
 from vmjax._loop.loop import Loop
 from vmjax._loop.state import Run
@@ -48,31 +48,34 @@ def _solution(
     return points
 
 
-def _is_zero(tangent: Any) -> bool:
-    return isinstance(tangent, SymbolicZero)
-
-
 def _filled(tangents: Any, like: Vector) -> Vector:
-    return each(lambda t, v: zeros_like(v) if _is_zero(t) else t, tangents, like)
+    return each(lambda t, v: zeros_like(v) if is_zero(t) else t, tangents, like)
 
 
 def _linear_zero(tangents: Any, dtype: Any) -> Array:
     """A zero that depends on the tangents: JAX cannot transpose a constant one."""
-    varied = [t for t in jax.tree.leaves(tangents) if not _is_zero(t)]
+    varied = [t for t in jax.tree.leaves(tangents) if not is_zero(t)]
     return 0 * jnp.sum(min(varied, key=jnp.size).real).astype(dtype)
 
 
-def _change(evaluate: Any, d_evaluate: Any, x: Vector, dx: Vector) -> Point:
-    """The tangent of an evaluation. Data that does not vary is not differentiated."""
-    leaves, treedef = jax.tree.flatten(evaluate)
-    tangents = enumerate(jax.tree.leaves(d_evaluate))
-    varied = {i: tangent for i, tangent in tangents if not _is_zero(tangent)}
+def _off_steep_bounds(problem: Problem, point: Point, free: Any) -> Point:
+    """Step just inside a bound at which the slope is infinite, as of sqrt(x) at 0.
 
-    def at(values: dict[int, Array], x: Vector) -> Point:
-        filled = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return jax.tree.unflatten(treedef, filled)(x)
+    The variable does not move, but JAX would multiply that zero by the infinity.
+    """
+    assert problem.box is not None
+    x, (lower, upper) = lax.stop_gradient((point.x, problem.box))
+    slopes = lax.stop_gradient(problem).evaluate(x).g
+    info = jnp.finfo(dtype_of(x))
 
-    return jax.jvp(at, ({i: leaves[i] for i in varied}, x), (varied, dx))[1]
+    def offset(x: Array, g: Array, free: Array, low: Array, high: Array) -> Array:
+        # Second derivatives such as 1 / x^2 stay finite at this distance from zero.
+        step = jnp.maximum(problem.eps * abs(x), float(info.tiny) ** (1 / 3))
+        inward = jnp.where((x >= high) & (low < high), -step, step)
+        return jnp.where(free | jnp.isfinite(g), 0, inward)
+
+    x = point.x + each(offset, x, slopes, free, lower, upper)
+    return point._replace(x=x, g=each(jnp.nan_to_num, point.g))
 
 
 def _guarded(
@@ -105,7 +108,7 @@ def _solution_jvp(dense: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     # The start has no effect on a regular minimum. Where it has, this carries a NaN.
     nothing = _filled(dx0, x0) * 0 + _linear_zero(tangents, dtype_of(x))
-    pinned, free = nothing, None
+    pinned, free, near = nothing, None, point
     if problem.box is not None:
         lower, upper = problem.box
         free = each(lambda x, low, high: (low < x) & (x < high), x, lower, upper)
@@ -116,11 +119,12 @@ def _solution_jvp(dense: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
         side = each(is_lower, x, point.g, lower, upper)
         moves = each(jnp.where, side, *(_filled(d, x) for d in d_problem.box))
         pinned += each(jnp.where, free, zeros_like(x), moves)
+        near = _off_steep_bounds(problem, point, free)
 
-    change = functools.partial(_change, problem.evaluate, d_problem.evaluate, x)
-    direct = change(pinned)
-    hessian = FreeHessian.at(problem, point, free, dense)
-    dg = hessian.restrict(direct.g) + nothing
+    moving = not all(map(is_zero, jax.tree.leaves(d_problem.box)))
+    changes = Changes(problem, d_problem, near, moving)
+    hessian = FreeHessian.at(problem, near, free, dense)
+    dg = hessian.restrict(changes.g(pinned)) + nothing
     dx = pinned - _guarded(hessian.times, hessian.solve, dg)
 
     def if_solved(tangent: Array) -> Array:
@@ -128,7 +132,7 @@ def _solution_jvp(dense: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
             return tangent
         return _guarded(lambda v: v, lambda v: (v, solved), tangent)
 
-    total = each(if_solved, change(dx)._replace(x=dx, f=direct.f))
+    total = each(if_solved, changes.total(dx, changes.f(pinned)))
     return (point, best), (total, best and total)
 
 

@@ -1,5 +1,6 @@
 """The user's function, checked and differentiated."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmjax._core.jax_compat import is_transformed
-from vmjax._linalg.vectors import Vector
-from vmjax._problem.layout import Layout, is_array
+from vmjax._core.jax_compat import is_tracer, is_transformed
+from vmjax._linalg.differences import by_columns
+from vmjax._linalg.vectors import Vector, size, zeros_like
+from vmjax._problem.layout import Layout, is_array, is_floating
 from vmjax._problem.problem import Point, Problem
-from vmjax._problem.tracing import trace
+from vmjax._problem.programs import has_user_rules, may_lack_a_mode
+from vmjax._problem.tracing import Traced, trace
 
 Evaluate = Callable[[Vector, tuple[Any, ...]], Point]
 
@@ -23,6 +26,9 @@ _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+
+# In forward mode, the most tangents to push at once, and the most entries in them.
+_COLUMNS_AT_ONCE, _ENTRIES_AT_ONCE = 256, 2**22
 
 
 def _describe(value: Any) -> str:
@@ -54,12 +60,33 @@ def two(output: Any, wanted: str) -> tuple[Any, Any]:
     return output[0], output[1]
 
 
+def _forward_gradient(
+    function: Callable[[Vector], tuple[Array, Any]], x: Vector
+) -> tuple[Vector, Any]:
+    """`jax.jacfwd` with `has_aux`, in chunks of columns if there are many."""
+    n = size(x)
+    if n <= _COLUMNS_AT_ONCE:
+        return jax.jacfwd(function, has_aux=True)(x)
+    _, push, aux = jax.linearize(function, x, has_aux=True)
+    zeros, treedef = jax.tree.flatten(zeros_like(x))
+    at_once = max(min(_COLUMNS_AT_ONCE, _ENTRIES_AT_ONCE // n), 1)
+
+    def of_part(i: int) -> Array:
+        def slope(v: Array) -> Array:
+            return push(jax.tree.unflatten(treedef, [*zeros[:i], v, *zeros[i + 1 :]]))
+
+        return by_columns(slope, zeros[i], at_once) if zeros[i].size else zeros[i]
+
+    return jax.tree.unflatten(treedef, map(of_part, range(len(zeros)))), aux
+
+
 @dataclasses.dataclass(frozen=True)
 class Objective:
     """The arguments of `minimize` that say what to minimize.
 
     `transformed` says whether the front door was called inside `grad`, `jit` or the
-    like. None means that this is as it is here.
+    like. None means that this is as it is here. `implicit` says whether the door's
+    solution has derivatives.
     """
 
     fun: Any
@@ -69,6 +96,7 @@ class Objective:
     jac: Any = None
     has_aux: bool = False
     transformed: bool | None = dataclasses.field(default=None, kw_only=True)
+    implicit: bool = dataclasses.field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -109,7 +137,7 @@ class Objective:
                 f, aux = value(layout.split(x))
                 return f.astype(layout.dtype), (f, aux)
 
-            g, (f, aux) = jax.jacfwd(twice, has_aux=True)(x)
+            g, (f, aux) = _forward_gradient(twice, x)
             return Point(x, f, g, aux)
         if not self._supplied:
             (f, aux), leaves = jax.value_and_grad(value, has_aux=True)(layout.split(x))
@@ -139,16 +167,45 @@ class Objective:
 
         x = _join.eval_shape(layout, layout.floating(self.x0))
         try:
-            traced = trace(
-                widened, x, self.args, rules=outside or differentiated, owner=self.fun
-            )
+            traced = self._in_some_mode(widened, x, rules=outside or differentiated)
         except _UNTRACEABLE as error:
             raise TypeError(
                 "JAX cannot trace the objective (the cause is shown above). Write it "
                 "with jax.numpy, and jnp.where in place of `if`. To keep NumPy code, "
                 "use scipy.optimize.minimize(fun, x0, method=vmjax.as_scipy())."
             ) from error
-        return Problem(max(units), traced, supplied=self._supplied)
+        value = self._value_alone(traced, x) if outside else None
+        return Problem(max(units), traced, supplied=self._supplied, value=value)
+
+    def _in_some_mode(self, evaluate: Evaluate, x: Any, rules: bool) -> Traced:
+        """With no `jac`, forward mode stands in for a reverse mode that fails."""
+        try:
+            return trace(evaluate, x, self.args, rules=rules, owner=self.fun)
+        except Exception as error:
+            if self.jac is not None or isinstance(error, _UNTRACEABLE):
+                raise
+            vars(self)["jac"] = "forward"
+            with contextlib.suppress(Exception):
+                return trace(evaluate, x, self.args, rules=rules, owner=self.fun)
+            vars(self)["jac"] = None
+            raise
+
+    def _value_alone(self, whole: Traced, x: Any) -> Traced | None:
+        """`Problem.value`. Taking the gradient in `whole` has used up the rules."""
+        data = jax.tree.leaves(whole)
+        varies = any(is_tracer(leaf) and is_floating(leaf) for leaf in data)
+        scalar = type(self).evaluate is Objective.evaluate
+        if not (self.implicit and varies and scalar):
+            return None
+
+        def value(x: Vector, args: tuple[Any, ...]) -> Point:
+            output = self.fun(self.layout.unpack(x, self.x0), *args)
+            f, aux = self._value(output[0] if self.jac is True else output)
+            return Point(None, f.astype(whole.shapes.f.dtype), None, aux)
+
+        alone = trace(value, x, self.args, owner=self.fun)
+        ruled = has_user_rules(alone.program.jaxpr)
+        return alone if ruled or may_lack_a_mode(whole.program.jaxpr) else None
 
 
 _join = jax.jit(Layout.join, static_argnums=0)

@@ -1,5 +1,6 @@
 """The problem as the loop sees it: a map from a vector to a point."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -36,12 +37,15 @@ class Problem:
         evaluate: x -> Point. A `Traced` where the problem passes through `jit`.
         box: The bounds, if any.
         supplied: Whether the gradient is the caller's own, and so may be wrong.
+        value: x -> Point with f and aux alone and the user's derivative rules intact,
+            where `evaluate` may not do for the derivatives of a solution.
     """
 
     eps: float
     evaluate: Any = array_field()
     box: Box | None = array_field()
     supplied: bool = False
+    value: Any = dataclasses.field(default=None, kw_only=True, metadata={"array": True})
 
     def hessian_product(self, x: Vector, v: Vector) -> Vector:
         if not getattr(self.evaluate, "differentiable", True):

@@ -127,6 +127,17 @@ class Program:
         return *key, tuple(map(use, inner.outvars))
 
 
+def has_user_rules(jaxpr: Jaxpr) -> bool:
+    ruled = filter(jax_compat.has_rules, jax_compat.equations(jaxpr))
+    return any(jax_compat.name_of_jax_rule(eqn) is None for eqn in ruled)
+
+
+def may_lack_a_mode(jaxpr: Jaxpr) -> bool:
+    """Whether it has a loop of unknown length, or a call to code outside JAX."""
+    names = {eqn.primitive.name for eqn in jax_compat.equations(jaxpr)}
+    return not names.isdisjoint({"while", "pure_callback", "io_callback", "ffi_call"})
+
+
 def inline(jaxpr: Jaxpr, args: Sequence[Any], rules: bool) -> list[Any]:
     """Evaluate a program, and open each call that hides something of the user's.
 
