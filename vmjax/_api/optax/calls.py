@@ -1,15 +1,14 @@
 """What the two Optax transformations share: reading a call, and answering it."""
 
 import dataclasses
-import inspect
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from vmjax._api.assembly import bind
+from vmjax._api.optax.keywords import keywords_for
 from vmjax._linalg.vectors import Blocks, Vector, dtype_of, size
 from vmjax._methods.names import choose
 from vmjax._methods.protocol import Method
@@ -67,16 +66,6 @@ def resume(method: Method, params: Any, stored: Vector) -> tuple[Method, Layout]
     return choose(method, layout)
 
 
-def _keywords_for(value_fn: Callable[..., Any], given: dict[str, Any]) -> Any:
-    """Those that `value_fn` takes. The rest belong to other links of the chain."""
-    if not given:
-        return given
-    parameters = inspect.signature(value_fn).parameters
-    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-        return given
-    return {name: given[name] for name in list(parameters)[1:] if name in given}
-
-
 def objective_of(
     value_fn: Any,
     params: Any,
@@ -88,7 +77,7 @@ def objective_of(
     if not callable(value_fn):
         raise TypeError(f"{name} must be a function of params; got {value_fn!r}.")
     if isinstance(value_fn, Separable):  # Structured methods look inside it.
-        return Objective(value_fn, params, layout)
+        return Objective(value_fn, params, layout, implicit=False)
 
     def value(params: Any, keywords: dict[str, Any]) -> Array:
         f = value_fn(params, **keywords)
@@ -96,7 +85,8 @@ def objective_of(
         return f.astype(layout.dtype) if f.dtype.itemsize > layout.dtype.itemsize else f
 
     value.__wrapped__ = value_fn  # type: ignore[attr-defined]
-    return Objective(value, params, layout, (_keywords_for(value_fn, keywords),))
+    args = (keywords_for(value_fn, keywords),)
+    return Objective(value, params, layout, args, implicit=False)
 
 
 def prepare(

@@ -19,10 +19,10 @@ from vmjax._api.optax.calls import (
     require,
     resume,
 )
+from vmjax._api.optax.keywords import method_for
 from vmjax._core.settings import check_nonnegative
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, norm, select
-from vmjax._methods.names import named
 from vmjax._methods.protocol import Method
 from vmjax._methods.traits import Steps
 from vmjax._problem.layout import Layout, is_floating
@@ -124,6 +124,8 @@ def scale_by_metric(
     minibatch: bool = False,
     damping: Any = None,
     objective: Any = None,
+    memory_size: int | None = None,
+    scale_init_precond: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
     """Map g to +Hg, as a link of `optax.chain`: for `optax.scale_by_lbfgs()`.
 
@@ -142,6 +144,8 @@ def scale_by_metric(
         objective: Only for the partitioned and sparse methods, whose state depends
             on the objective's structure: `value_fn`, as a function of the
             parameters alone.
+        memory_size: How many pairs to keep. None leaves that to the method.
+        scale_init_precond: If false, the pairs update the identity itself.
 
     Returns:
         A transformation. Follow it with a negative scale, as in
@@ -162,7 +166,7 @@ def scale_by_metric(
         Schraudolph, Yu and Günter (2007) for pairs on one batch with y + lambda s.
         The rule for lambda is our own.
     """
-    method = named("lbfgs" if method is None else method)
+    method = method_for(method, memory_size, scale_init_precond)
     if method.traits.steps is not Steps.REGION:
         method = method.for_search(trust_region=False)
     if not isinstance(minibatch, bool):

@@ -8,6 +8,7 @@ ends of a curvature pair come from one `value_fn`, inside one update.
 from typing import Any, NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
@@ -22,7 +23,10 @@ from vmjax._api.optax.calls import (
     require,
     resume,
 )
+from vmjax._api.optax.keywords import Default, method_for
+from vmjax._api.optax.metric import scale_by_metric
 from vmjax._api.solve import blank_point
+from vmjax._core.settings import check_nonnegative
 from vmjax._core.status import RUNNING, Status
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, each, max_abs, select
@@ -30,13 +34,14 @@ from vmjax._loop import floor
 from vmjax._loop.driver import repeat
 from vmjax._loop.limits import Limits
 from vmjax._loop.loop import Loop
-from vmjax._loop.state import UNSTARTED, Run, State
-from vmjax._methods.names import named
+from vmjax._loop.state import SEARCH, UNSTARTED, Run, State
 from vmjax._problem.layout import Layout
 from vmjax._problem.objective import as_scalar
 from vmjax._problem.problem import Point
 from vmjax._problem.tracing import compiled
+from vmjax._steps.line_search import LineSearch
 from vmjax._steps.names import choose_search
+from vmjax._steps.protocol import StepControl
 
 
 class OptaxState(NamedTuple):
@@ -105,6 +110,16 @@ def _land(layout: Layout, x: Vector, aim: Vector) -> tuple[Vector, Vector]:
     return step, each(lambda a, r, b: jnp.where(r == b, a, b), aim, rounded, landed)
 
 
+def _with_rate(run: Run, search: Any, rate: Array) -> Run:
+    """Scale the next trial, but not to nothing: no search could grow it again."""
+    state = run.state
+    t = state.t * jnp.maximum(rate.astype(state.t.dtype), 1e-6)
+    if search.max_step is not None:
+        longest = search.max_step / vectors.norm(state.direction)
+        t = jnp.minimum(t, jnp.maximum(longest, state.t))
+    return run._replace(state=state._replace(t=t))
+
+
 @compiled("layout", "plain")
 def _update(
     loop: Loop,
@@ -112,6 +127,7 @@ def _update(
     leaves: list[Array],
     value: Array | None,
     gradient: list[Array],
+    rate: Any,
     layout: Layout,
     plain: bool,
 ) -> tuple[list[Array], OptaxState]:
@@ -130,7 +146,12 @@ def _update(
     # The cached value, at a point to which a later link bent the step, is stale.
     trusted = plain & (unmoved | (f != state.value))
 
-    def trip(run: Run, _: Array) -> tuple[Run, Array]:
+    def trip(run: Run, last: tuple[Array, Array]) -> tuple[Run, tuple[Array, Array]]:
+        _, untried = last
+        if rate is not None:
+            due = untried & ~run.starting & (run.state.phase == SEARCH)
+            run = _with_rate(run, loop.search, jnp.where(due, rate, 1))
+
         def evaluate() -> Point:
             point = loop.problem.evaluate(loop.ask(run))
             return point._replace(f=point.f.astype(layout.dtype))
@@ -139,7 +160,7 @@ def _update(
             new = lax.cond(run.starting & trusted, lambda: run.state.point, evaluate)
         else:
             new = evaluate()
-        return loop.tell(run, new), run.state.t
+        return loop.tell(run, new), (run.state.t, untried & run.starting)
 
     # A start has no use for the stored evaluation, so the caller's takes its place.
     f, g = select(same, (solver.point.f, solver.point.g), (f, g))
@@ -149,7 +170,7 @@ def _update(
         unmoved=jnp.bool_(False),
         status=jnp.where(same & state.stopped, state.status, RUNNING),
     )
-    run, t = repeat(trip, run, solver.t)
+    run, (t, _) = repeat(trip, run, (solver.t, jnp.bool_(True)))
     solver = vectors.shard_like(run.state, x)
     point = solver.point
     step, landed = _land(layout, x, point.x)
@@ -164,8 +185,31 @@ def _update(
     )
 
 
+def _chain(
+    method: Any, objective: Any, learning_rate: Any, linesearch: Any
+) -> optax.GradientTransformationExtraArgs:
+    if not isinstance(linesearch, optax.GradientTransformation | None):
+        raise TypeError(
+            "linesearch must be None or one of Optax's, such as "
+            f"optax.scale_by_zoom_linesearch(20); got {linesearch!r}. One of vmjax's, "
+            "such as vmjax.Wolfe(), goes in search=."
+        )
+    return optax.chain(
+        scale_by_metric(method, objective=objective),
+        optax.scale_by_learning_rate(1.0 if learning_rate is None else learning_rate),
+        optax.identity() if linesearch is None else linesearch,
+    )
+
+
 def as_optax(
-    method: Any = None, *, search: Any = None, objective: Any = None
+    method: Any = None,
+    *,
+    search: Any = None,
+    objective: Any = None,
+    learning_rate: Any = None,
+    memory_size: int | None = None,
+    scale_init_precond: bool = True,
+    linesearch: Any = Default.OWN,
 ) -> optax.GradientTransformationExtraArgs:
     """A method and its step control as an Optax optimizer: for `optax.lbfgs()`.
 
@@ -184,6 +228,13 @@ def as_optax(
         objective: Only for the partitioned and sparse methods, whose state depends
             on the objective's structure: `value_fn`, as a function of the
             parameters alone.
+        learning_rate: A number or a schedule that scales the first trial of each line
+            search.
+        memory_size: How many pairs to keep. None leaves that to the method.
+        scale_init_precond: If false, the pairs update the identity itself.
+        linesearch: One of Optax's line searches, or None for none, in place of
+            `search`. The result is then a chain as in `optax.lbfgs`, of
+            `scale_by_metric`, the learning rate and that search, with a chain's state.
 
     Returns:
         A transformation whose updates are to be added to the parameters.
@@ -203,7 +254,22 @@ def as_optax(
         >>> print(x.round(4))
         [3. 3.]
     """
-    search, method = choose_search(search, named("lbfgs" if method is None else method))
+    method = method_for(method, memory_size, scale_init_precond)
+    fixed = not (callable(learning_rate) or isinstance(learning_rate, jax.Array | None))
+    if fixed:
+        check_nonnegative("learning_rate", learning_rate)
+    if linesearch is not Default.OWN:
+        if search is not None:
+            raise ValueError("Give search or linesearch, not both.")
+        if not isinstance(linesearch, StepControl):
+            return _chain(method, objective, learning_rate, linesearch)
+        search = linesearch
+    search, method = choose_search(search, method)
+    if learning_rate is not None and not isinstance(search, LineSearch):
+        raise ValueError(
+            f"learning_rate needs a line search, and {type(search).__name__} is none. "
+            "Leave it out, or pass search=vmjax.Wolfe()."
+        )
 
     def with_tree(state: OptaxState, layout: Layout) -> OptaxState:
         return state._replace(cache=cache_of(layout.restore(state.grad)))
@@ -236,6 +302,7 @@ def as_optax(
             layout.floating(params),
             None if value is None else as_scalar(value, "value"),
             gradient,
+            learning_rate(state.count) if callable(learning_rate) else learning_rate,
             layout=layout,
             plain=not prepared.traits.looks_inside,
         )
