@@ -48,12 +48,35 @@ def test_numpy_objectives_with_every_kind_of_gradient(jac):
     assert result.fun == rosen(result.x - 2) and np.abs(result.jac).max() <= 1e-6
 
 
-def test_a_jax_objective_is_differentiated_in_float64_where_it_can_be():
-    exact = minimize(rosenbrock, tol=1e-11)
+def test_a_jax_objective_is_differentiated_where_it_can_be():
+    with jax.enable_x64(True):
+        exact = minimize(rosenbrock, tol=1e-11)
+        mixed = minimize(lambda x: jnp.asarray(rosen(np.asarray(x))))
     assert exact.success and exact.nfev == exact.njev + 1
     np.testing.assert_allclose(exact.x, 1, atol=1e-10)
-    mixed = minimize(lambda x: jnp.asarray(rosen(np.asarray(x))))
     assert mixed.success and mixed.nfev > 3 * mixed.njev
+
+
+@pytest.mark.parametrize("form", ["array", "float", "float with jac"])
+def test_the_users_code_runs_under_the_users_settings(form):
+    def draws():
+        return jax.random.normal(jax.random.key(0), (5, 2))
+
+    @jax.jit
+    def loss(x):
+        def add(total, draw):
+            return total + jnp.sum(jnp.cosh(x - draw)), None
+
+        return jax.lax.scan(add, jnp.float32(0), draws())[0]
+
+    fun = loss if form == "array" else lambda x: float(loss(x))
+    jac = jax.jit(jax.grad(loss)) if "jac" in form else None
+    seen = []
+    result = minimize(fun, jac=jac, callback=lambda _: seen.append(draws()))
+    up, down = (np.exp(sign * np.array(draws())).sum(0) for sign in (1, -1))
+    assert result.success and result.x.dtype == np.float64
+    np.testing.assert_allclose(result.x, np.log(up / down) / 2, atol=1e-3)
+    np.testing.assert_array_equal(seen[0], draws())
 
 
 @pytest.mark.parametrize(
@@ -191,3 +214,46 @@ def test_basinhopping_compiles_once(compilations):
     result = optimize.basinhopping(fun, [1, 1], 40, minimizer_kwargs=local, rng=0)
     np.testing.assert_allclose(result.x, [-0.1951, -0.1], atol=1e-4)
     assert result.minimization_failures == 0 and not compilations
+
+
+def test_scipys_conventions():
+    assert minimize(jac=rosen_der, options={"maxiter": 10 / 3}).nit == 4
+    with pytest.warns(optimize.OptimizeWarning, match="maxiter"):
+        minimize(options={"maxiter": 1, "disp": True})
+    inverse = minimize(bounds=BOX).hess_inv
+    np.testing.assert_allclose(inverse(START), inverse.todense() @ START)
+    held = [(0.3, 0.3), (None, None)]
+    assert np.isnan(minimize(bounds=held).jac).tolist() == [True, False]
+    assert np.isfinite(minimize(bounds=held, jac=rosen_der).jac).all()
+
+
+def test_a_wrong_jac_is_no_success():
+    t = np.linspace(0, 5, 31)
+    y = 2 * np.exp(-0.7 * t) + 0.3 + 0.05 * np.sin(7 * np.arange(31))
+
+    def fun(p):
+        r = p[0] + p[1] * t - y
+        return r @ r / 2, [r.sum(), r @ t**2]
+
+    def shifted(x):
+        return 2 * (x - 1.5)
+
+    for result in (
+        minimize(fun, [0, 0], jac=True),
+        minimize(lambda x: np.sum((x - 2) ** 2), [0, 0], jac=shifted),
+    ):
+        assert not result.success and "jac" in result.message
+
+
+@pytest.mark.parametrize(
+    ("search", "options"),
+    [
+        (optimize.shgo, {}),
+        (optimize.shgo, {"sampling_method": "sobol", "options": {"f_min": 0}}),
+        (optimize.dual_annealing, {"maxiter": 20, "rng": 0}),
+    ],
+)
+def test_as_the_local_method_of_a_global_search(search, options):
+    local = {"method": vmjax.as_scipy(), "bounds": [(-2, 2)] * 2}
+    result = search(rosen, [(-2, 2.5)] * 2, minimizer_kwargs=local, **options)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)

@@ -39,7 +39,8 @@ def _start(loop: Loop, layout: Layout, x: Any, state: State | None) -> Run:
 def _tell_and_ask(loop: Loop, run: Run, new: Point) -> tuple[Run, Any, Any]:
     """As in `Solver`, but in one call and in place."""
     run = loop.tell(run, new)
-    return run, loop.ask(run), jnp.stack([run.status, run.nit, run.state.phase])
+    codes = run.status, run.nit, run.state.phase, run.auditing.astype(jnp.int32)
+    return run, loop.ask(run), jnp.stack(codes)
 
 
 _finish = jax.jit(finish, static_argnums=2)
@@ -67,22 +68,35 @@ def _drive(
     x: np.ndarray,
     options: Options,
     hear: Callable[[Any, float], Any],
+    as_the_user: Callable[[], Any],
 ) -> Run:
-    f, g = objective(x)
-    # Only now is it known how precise the values are.
-    problem = Problem(objective.eps, None, loop.problem.box)
-    loop = jax.device_put(dataclasses.replace(loop, problem=problem))
-    run, done, last = _start(loop, layout, x, None), 0, f
+    def evaluate(x: np.ndarray) -> Point:
+        with as_the_user():
+            f, g = objective(x)
+        return Point(x, f, g)
+
+    def as_precise(loop: Loop) -> Loop:
+        """Only the values themselves show how precise they are."""
+        supplied = objective.jac is not None
+        problem = Problem(objective.eps, None, loop.problem.box, supplied)
+        return jax.device_put(dataclasses.replace(loop, problem=problem))
+
+    new = evaluate(x)
+    loop = as_precise(loop)
+    run, done, last = _start(loop, layout, x, None), 0, new.f
     while True:
-        new = Point(x, f, g)
+        if loop.problem.eps != objective.eps:
+            loop = as_precise(loop)
         run, trial, codes = _tell_and_ask(loop, run, new)
-        status, nit, phase = np.asarray(codes).tolist()
+        status, nit, phase, auditing = np.asarray(codes).tolist()
         met = interrupted = False
         if nit > done:
-            met = status == RUNNING and options.met(last, new, problem)
-            done, last = nit, f
+            met = status == RUNNING and not auditing
+            met = met and options.met(last, new, loop.problem)
+            done, last = nit, new.f
             try:
-                hear(x.copy(), f)
+                with as_the_user():
+                    hear(new.x.copy(), new.f)
             except StopIteration:
                 # To SciPy that is no success, even at a minimum.
                 met, interrupted, status = False, True, RUNNING
@@ -96,13 +110,16 @@ def _drive(
         elif status != RUNNING or met or interrupted or spent:
             evidence = Evidence(met=met, interrupted=interrupted, no_evaluations=spent)
             return run._replace(status=stopping.status(evidence, standing=status))
-        x = np.array(trial)
-        f, g = objective(x)
+        new = evaluate(np.array(trial))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Minimizer:
     method: Method | None
+
+    def lower(self) -> str:
+        """`shgo` looks up what a method takes by this, SciPy's name for a callable."""
+        return "_custom"
 
     def __call__(
         self,
@@ -139,6 +156,10 @@ class _Minimizer:
             bounds = list(map(tuple, bounds))  # Here they can only be pairs.
 
         x0, listener = np.array(x0, float), _listener(callback, optimize)
+        # The loop works in float64. The user's code must not notice.
+        as_the_user = functools.partial(
+            jax.enable_x64, jax.dtypes.canonicalize_dtype(float) == np.float64
+        )
         with jax.enable_x64(True):
             settings = options.for_minimize(x0.size)
             loop, layout = assemble(None, x0, (), asks=True, bounds=bounds, **settings)
@@ -153,9 +174,13 @@ class _Minimizer:
                     visited.append(x.copy())
                 listener(x, f)
 
-            run = _drive(loop, layout, objective, visited[0], options, hear)
+            run = _drive(
+                loop, layout, objective, visited[0], options, hear, as_the_user
+            )
             found = _finish(loop, run, layout)
-            status, message = options.verdict(Status(int(found.status)), loop)
+            status, message = options.verdict(
+                Status(int(found.status)), loop, jac is not None
+            )
             result = optimize.OptimizeResult(
                 message=message,
                 success=status == 0,
@@ -168,20 +193,24 @@ class _Minimizer:
                 nfev=objective.nfev,
                 njev=objective.njev,
             )
+        if jac is None and not objective.traceable:
+            result.jac[lower == upper] = np.nan  # There was no room for a difference.
         if options.return_all:
             result.allvecs = visited
         if options.disp:
             print(result)
+            if status:
+                warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
         return result
 
 
 def as_scipy(method: Any = None) -> Callable[..., Any]:
     """A value for `method=` in `scipy.optimize.minimize`.
 
-    The objective may be any Python code. It is called with float64 NumPy arrays and
-    with JAX's 64-bit mode on, whatever that is outside the call. `jac`, `args`,
-    `bounds`, `callback`, `tol` and the options of BFGS and L-BFGS-B mean what they
-    do in SciPy. Constraints are refused.
+    The objective may be any Python code. It is called with float64 NumPy arrays, under
+    the caller's own JAX settings. `jac`, `args`, `bounds`, `callback`, `tol` and the
+    options of BFGS and L-BFGS-B mean what they do in SciPy. Constraints are refused.
+    It also serves as the local method of `basinhopping`, `shgo` and `dual_annealing`.
 
     Args:
         method: A name in `METHODS` or a method object, among those that need only

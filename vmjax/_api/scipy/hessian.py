@@ -22,6 +22,8 @@ class Matrix(np.ndarray):
     def matvec(self, v: Any) -> np.ndarray:
         return self.view(np.ndarray) @ v
 
+    __call__ = matmat = rmatvec = rmatmat = matvec
+
     def __array_wrap__(
         self, array: Any, context: Any = None, scalar: Any = False
     ) -> Any:

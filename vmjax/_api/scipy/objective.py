@@ -5,7 +5,39 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+_SINGLE, _DOUBLE = (float(np.finfo(kind).eps) for kind in (np.float32, np.float64))
+
+
+def _fits_single(values: Any) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(np.all(np.asarray(values, np.float32) == np.asarray(values, float)))
+
+
+@dataclasses.dataclass
+class Precision:
+    """The rounding unit of a function's values, as far as they have shown it.
+
+    `float(loss(x))` hides that JAX worked in float32. It shows in values that have no
+    further digits, at points that do.
+    """
+
+    declared: float = _DOUBLE
+    short: int = 0
+    long: bool = False
+
+    def note(self, x: np.ndarray, f: np.float64, dtype: Any) -> None:
+        if jnp.issubdtype(dtype, jnp.floating):
+            self.declared = max(self.declared, float(jnp.finfo(dtype).eps))
+        if not self.long and np.isfinite(f) and f != 0:
+            self.long = not _fits_single(f)
+            self.short += not _fits_single(x)
+
+    @property
+    def eps(self) -> float:
+        return max(self.declared, _SINGLE if self.short > 1 and not self.long else 0)
 
 
 @dataclasses.dataclass
@@ -19,7 +51,6 @@ class HostObjective:
     Attributes:
         step: The absolute step for differences, or None.
         relative_step: The step as a share of |x|, or None.
-        eps: The rounding unit of the values, known after the first evaluation.
     """
 
     fun: Callable[..., Any]
@@ -31,7 +62,7 @@ class HostObjective:
     relative_step: Any = None
     coarse: bool = False
     traceable: bool = False
-    eps: float = float(np.finfo(float).eps)
+    precision: Precision = dataclasses.field(default_factory=Precision)
     nfev: int = 0
     njev: int = 0
 
@@ -50,7 +81,14 @@ class HostObjective:
         self.coarse |= self.njev == 1
         if not np.isfinite(f):
             return f, np.full_like(x, np.nan)
-        return f, self._differences(x, f)
+        while True:  # The differences may show that their step was too short.
+            eps, g = self.eps, self._differences(x, f)
+            if eps == self.eps:
+                return f, g
+
+    @property
+    def eps(self) -> float:
+        return self.precision.eps
 
     def _value(self, x: np.ndarray) -> np.float64:
         self.nfev += 1
@@ -65,14 +103,14 @@ class HostObjective:
             ) from None
         if self.nfev == 1:
             self.traceable = self.jac is None and isinstance(output, jax.Array)
-            if f.dtype.kind == "f":
-                self.eps = max(self.eps, float(np.finfo(f.dtype).eps))
+        self.precision.note(x, value, f.dtype)
         return value
 
     def _by_jax(self, x: np.ndarray) -> tuple[np.float64, np.ndarray]:
         self.nfev += 1
         f, g = jax.value_and_grad(lambda x: self.fun(x, *self.args).reshape(()))(x)
-        return np.float64(f), np.asarray(g)
+        self.precision.note(x, np.float64(f), f.dtype)
+        return np.float64(f), np.asarray(g, float)
 
     def _offsets(self, x: np.ndarray) -> list[np.ndarray]:
         """One or two steps for each variable, all inside the bounds."""

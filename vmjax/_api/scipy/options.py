@@ -1,6 +1,7 @@
 """The options and statuses of SciPy's BFGS and L-BFGS-B, in our terms."""
 
 import dataclasses
+import numbers
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,10 @@ class Options:
             for name, value in given.items()
             if value is not None and name not in _WITHOUT_EFFECT
         }
+        if isinstance(
+            rest.get("maxiter"), numbers.Real
+        ):  # SciPy only compares with it.
+            rest["maxiter"] = np.ceil(max(rest["maxiter"], 0))
         if "tol" in rest:
             rest.setdefault("gtol", rest.pop("tol"))
         for option, (field, default) in _METHOD.items():
@@ -105,11 +110,13 @@ class Options:
         g = problem.free_gradient(after)
         return bool(np.linalg.norm(g, self.norm) <= self._gtol)
 
-    def verdict(self, status: Status, loop: Loop) -> tuple[int, str]:
+    def verdict(self, status: Status, loop: Loop, supplied: bool) -> tuple[int, str]:
         """SciPy's status, and a message."""
         like_lbfgsb = loop.problem.box is not None or loop.method.traits.limited_memory
         strict = self.gtol is not None and self.ftol is None and not like_lbfgsb
         if status == Status.PRECISION_LIMIT and not strict:
             # L-BFGS-B's test on the fall in f would have passed long before.
             return 0, "Converged: rounding errors allow no lower value."
+        if status == Status.SEARCH_FAILED and supplied:
+            return 2, "fun does not change as jac says. Check that jac is its gradient."
         return _CODES.get(status, 2), _MESSAGES.get(status, status.message)
