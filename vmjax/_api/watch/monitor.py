@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, MutableMapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from vmjax._api.result import History
-from vmjax._core.jax_compat import is_tracer
+from vmjax._core.jax_compat import is_staged, is_tracer
 from vmjax._core.status import RUNNING
 from vmjax._linalg.vectors import norm, write_row
 from vmjax._loop import stopping
@@ -63,11 +64,12 @@ class Iterate(NamedTuple):
     nfev: int
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Listener:
     """A callback, and the exception that it raised, if any.
 
     The compiled loop finds it by number, so a new callback needs no compilation.
+    It lives as long as the call, or under `jit` as the program that may repeat it.
     """
 
     callback: Callable[[Iterate], Any]
@@ -80,17 +82,28 @@ class Listener:
     def __post_init__(self) -> None:
         if not callable(callback := self.callback):
             raise TypeError(f"callback must be a function or None; got {callback!r}.")
+        self.like = jax.tree.map(lambda v: None if is_tracer(v) else v, self.like)
 
-    def open(self) -> np.int32:
+    def open(self) -> Any:
+        """The number. A program that is being staged holds the listener through it."""
         _listeners[self.number] = self
+        self.traced = is_staged()
+        if not self.traced:
+            return np.int32(self.number)
+        return jax.pure_callback(self._identify, jax.ShapeDtypeStruct((), np.int32))
+
+    def _identify(self) -> np.int32:
         return np.int32(self.number)
 
     def close(self, status: Array) -> None:
-        """Wait for the solve. One inside `jit` may run again, and keeps its number."""
-        self.traced = is_tracer(status)
-        if not self.traced:
+        """Wait for the solve, unless it is inside `jit` and so has yet to run."""
+        if self.traced:
+            return
+        if is_tracer(status):  # Under an eager `vmap` or `grad`.
+            jax.debug.callback(_wait_for, status)
+            jax.effects_barrier()
+        else:
             status.block_until_ready()
-            del _listeners[self.number]
         if self.error is not None:
             raise self.error
 
@@ -110,7 +123,11 @@ class Listener:
         return truth and bool(answer)
 
 
-_listeners: dict[int, Listener] = {}
+_listeners: MutableMapping[int, Listener] = weakref.WeakValueDictionary()
+
+
+def _wait_for(status: Any) -> None:
+    np.asarray(status)
 
 
 def _dispatch(number: Any, due: Any, seen: Iterate) -> np.bool_:
