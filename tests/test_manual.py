@@ -52,6 +52,8 @@ def test_page(page, tmp_path):
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=name)
 def test_example(example, tmp_path):
+    if example.name.startswith("numpyro"):
+        pytest.importorskip("numpyro")
     assert run(example, cwd=tmp_path)
 
 

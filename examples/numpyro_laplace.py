@@ -1,0 +1,45 @@
+"""A MAP estimate and a Laplace approximation from a NumPyro model.
+
+The model is a linear regression with known noise. Its posterior is normal, so the
+approximation is exact and can be checked.
+"""
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.flatten_util import ravel_pytree
+from numpyro.infer.util import initialize_model
+
+import vmjax
+
+NOISE, PRIOR = 0.5, 2.0
+t = np.linspace(-1, 2, 40)
+y = 1 - 0.7 * t + NOISE * np.random.default_rng(0).normal(size=t.size)
+
+
+def model(t, y):
+    intercept = numpyro.sample("intercept", dist.Normal(0, PRIOR))
+    slope = numpyro.sample("slope", dist.Normal(0, PRIOR))
+    numpyro.sample("y", dist.Normal(intercept + slope * t, NOISE), obs=y)
+
+
+# The potential is the negative log posterior of the unconstrained parameters.
+start, potential, constrain, _ = initialize_model(
+    jax.random.key(0), model, model_args=(t, y)
+)
+result = vmjax.minimize(potential, start.z)
+mode, unravel = ravel_pytree(result.x)
+# `result.hess_inv` is only an estimate. The approximation needs the Hessian itself.
+covariance = np.linalg.inv(jax.hessian(lambda z: potential(unravel(z)))(mode))
+
+for (name, value), variance in zip(
+    constrain(result.x).items(), np.diag(covariance), strict=True
+):
+    print(f"{name} = {value:.4f} +- {variance**0.5:.4f}")
+
+design = np.c_[np.ones_like(t), t]
+exact = np.linalg.inv(design.T @ design / NOISE**2 + np.eye(2) / PRIOR**2)
+assert result.success
+np.testing.assert_allclose(mode, exact @ design.T @ y / NOISE**2, rtol=1e-4)
+np.testing.assert_allclose(covariance, exact, rtol=1e-4)
