@@ -12,6 +12,7 @@ from vmjax._api.result import Result
 from vmjax._api.scipy.door import as_scipy
 from vmjax._api.solver import Solver
 from vmjax._api.watch.plot import plot_history
+from vmjax._core import export as _export
 from vmjax._core.status import Status
 from vmjax._methods.broyden import Broyden
 from vmjax._methods.compact import LBFGS, CorrectedBNS, DiagonalLBFGS
@@ -32,6 +33,7 @@ from vmjax._steps.wolfe import Wolfe
 __version__ = "0.2.0.dev0"
 
 _moved.install()
+_export.register_all()
 
 __all__ = [
     "LBFGS",

@@ -195,6 +195,8 @@ def test_wrong_calls():
         minimize(jac=lambda x: 1.0)
     with pytest.raises(ValueError, match="no room"):
         minimize(bounds=[(1, 0), (0, 1)])
+    with pytest.raises(ValueError, match="hess_inv0"):
+        minimize(options={"hess_inv0": -np.eye(2)})
     for method in ("newton-cg", "partitioned"):
         with pytest.raises(ValueError, match=r"needs vmjax\.minimize"):
             vmjax.as_scipy(method)
@@ -224,25 +226,13 @@ def test_scipys_conventions():
     np.testing.assert_allclose(inverse(START), inverse.todense() @ START)
     held = [(0.3, 0.3), (None, None)]
     assert np.isnan(minimize(bounds=held).jac).tolist() == [True, False]
+    assert minimize(bounds=[(1, 1), (2, 2)]).nfev == 1
     assert np.isfinite(minimize(bounds=held, jac=rosen_der).jac).all()
 
 
-def test_a_wrong_jac_is_no_success():
-    t = np.linspace(0, 5, 31)
-    y = 2 * np.exp(-0.7 * t) + 0.3 + 0.05 * np.sin(7 * np.arange(31))
-
-    def fun(p):
-        r = p[0] + p[1] * t - y
-        return r @ r / 2, [r.sum(), r @ t**2]
-
-    def shifted(x):
-        return 2 * (x - 1.5)
-
-    for result in (
-        minimize(fun, [0, 0], jac=True),
-        minimize(lambda x: np.sum((x - 2) ** 2), [0, 0], jac=shifted),
-    ):
-        assert not result.success and "jac" in result.message
+def test_a_wrong_jac_that_leads_downhill_is_no_success():
+    result = minimize(lambda x: np.cosh(x).sum(), [3, 3], jac=lambda x: np.sinh(x - 1))
+    assert not result.success and "jac" in result.message
 
 
 @pytest.mark.parametrize(

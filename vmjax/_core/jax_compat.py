@@ -332,8 +332,73 @@ def _try_a_kernel() -> bool:
 @functools.cache
 def kernels_work() -> bool:
     """Whether a trial of every rule above gives the right numbers."""
+    return _apart(_try_a_kernel)
+
+
+def _apart(trial: Callable[[], bool]) -> bool:
     from concurrent.futures import ThreadPoolExecutor
 
     # A thread of its own is outside the caller's trace, mesh and local settings.
     with ThreadPoolExecutor(1) as thread:
-        return thread.submit(_try_a_kernel).result()
+        return thread.submit(trial).result()
+
+
+# A call that checkify does not look into: see `checks.py`. It is lowered in place,
+# and any other transformation opens it.
+
+
+def _open(*inputs: Any, body: Jaxpr) -> list[Any]:
+    return evaluate(body, inputs)
+
+
+def _batch_opened(inputs: Sequence[Any], dims: Sequence[Any], body: Jaxpr) -> Any:
+    outputs = jax.vmap(functools.partial(_open, body=body), tuple(dims))(*inputs)
+    return outputs, [0] * len(outputs)
+
+
+def _jvp_opened(inputs: Sequence[Any], tangents: Sequence[Any], body: Jaxpr) -> Any:
+    zero = _find("Zero", "jax.interpreters.ad")
+    varied = {i: t for i, t in enumerate(tangents) if not isinstance(t, zero)}
+
+    def at(values: dict[int, Any]) -> list[Any]:
+        return evaluate(body, [values.get(i, v) for i, v in enumerate(inputs)])
+
+    return jax.jvp(at, ({i: inputs[i] for i in varied},), (varied,))
+
+
+@functools.cache
+def _sealed_primitive() -> Any:
+    from jax.interpreters import ad, batching, mlir
+
+    primitive = core.Primitive("sealed")
+    primitive.multiple_results = True
+    primitive.def_impl(_open)
+    primitive.def_abstract_eval(lambda *_, body: [var.aval for var in body.outvars])
+    mlir.register_lowering(primitive, mlir.lower_fun(_open))
+    batching.primitive_batchers[primitive] = _batch_opened
+    ad.primitive_jvps[primitive] = _jvp_opened
+    return primitive
+
+
+def sealed(body: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
+    """`evaluate`, as one equation. The program must have no effects."""
+    return _sealed_primitive().bind(*inputs, body=body)
+
+
+def _try_sealing() -> bool:
+    def negative(x: Array) -> Array:
+        return sealed(*stage(lambda: -x)[:2])[0]
+
+    def every_rule(x: Array) -> Any:
+        return negative(x), jax.vmap(negative)(x), jax.jvp(negative, (x,), (x,))
+
+    try:
+        jax.jit(every_rule).lower(jax.ShapeDtypeStruct((2,), np.float32))
+    except Exception:
+        return False
+    return True
+
+
+@functools.cache
+def sealing_works() -> bool:
+    return _apart(_try_sealing)

@@ -32,8 +32,8 @@ _PLAIN = frozenset(
     convert_element_type copy cos custom_jvp_call div dynamic_slice
     dynamic_update_slice eq erf exp expm1 floor ge gt integer_pow iota is_finite jit
     le log log1p logistic lt max min mul ne neg not one_kernel or pad pow reduce_and
-    reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n
-    sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
+    reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan sealed
+    select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
     transpose unstack while
     """.split()  # noqa: SIM905
 )

@@ -12,6 +12,8 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
+from vmjax._core import export
+
 T = TypeVar("T")
 
 
@@ -49,6 +51,7 @@ def _register(cls: Any) -> None:
     if cls not in _registered:
         _registered.add(cls)
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+        export.register(cls)
 
 
 @dataclass_transform(frozen_default=True)

@@ -42,12 +42,9 @@ def method_for(method: Any, memory_size: Any, scale_init_precond: Any) -> Method
         method = updated(method, memory=int(memory_size))
     if not scale_init_precond:
         initial = getattr(method, "initial", None)
+        plain: Any = {"scaling": "none", "initial": 1.0 if initial is None else initial}
         try:
-            method = dataclasses.replace(
-                method,
-                scaling="none",  # type: ignore[call-arg]
-                initial=1.0 if initial is None else initial,  # type: ignore[call-arg]
-            )
+            method = dataclasses.replace(method, **plain)
         except (TypeError, ValueError):
             raise ValueError(
                 "scale_init_precond=False is for a method that can start from the "

@@ -83,7 +83,7 @@ def _drive(
 
     new = evaluate(x)
     loop = as_precise(loop)
-    run, done, last = _start(loop, layout, x, None), 0, new.f
+    run, done, last = _start(loop, layout, x, None), 0, float(new.f)
     while True:
         if loop.problem.eps != objective.eps:
             loop = as_precise(loop)
@@ -93,15 +93,16 @@ def _drive(
         if nit > done:
             met = status == RUNNING and not auditing
             met = met and options.met(last, new, loop.problem)
-            done, last = nit, new.f
+            done, last = nit, float(new.f)
             try:
                 with as_the_user():
-                    hear(new.x.copy(), new.f)
+                    hear(new.x.copy(), np.float64(last))
             except StopIteration:
                 # To SciPy that is no success, even at a minimum.
                 met, interrupted, status = False, True, RUNNING
         spent = bool(objective.nfev >= options.maxfun)
         flat = status == Status.CONVERGED and not options.xrtol
+        flat &= bool(np.any(objective.lower < objective.upper))
         doubted = flat or (status == RUNNING and phase != SEARCH and not met)
         if objective.coarse and doubted and not (spent or interrupted):
             # Forward differences have done what they can. Go on with better ones.

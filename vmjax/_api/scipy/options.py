@@ -35,6 +35,12 @@ _MESSAGES = {
 }
 
 
+def _check_definite(matrix: np.ndarray) -> None:
+    square = matrix.shape[0] == matrix.shape[1]
+    if not (square and np.linalg.eigvalsh(matrix)[0] > 0):
+        raise ValueError("hess_inv0 must be a square, positive definite matrix.")
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """SciPy's options. Those of the method and the search are already in them."""
@@ -71,6 +77,8 @@ class Options:
             rest["maxiter"] = np.ceil(max(rest["maxiter"], 0))
         if "tol" in rest:
             rest.setdefault("gtol", rest.pop("tol"))
+        if np.ndim(rest.get("hess_inv0", 0)) == 2:
+            _check_definite(np.asarray(rest["hess_inv0"], float))
         for option, (field, default) in _METHOD.items():
             if option in rest:
                 method = named(default) if method is None else method

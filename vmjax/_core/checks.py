@@ -1,0 +1,40 @@
+"""Keep JAX's checking modes on the user's code, and off our own."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+from vmjax._core import jax_compat
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def unchecked(function: Callable[P, T]) -> Callable[P, T]:
+    """Hide a function's arithmetic from checkify. It compiles as before.
+
+    Our formulas divide by zero and make NaN on purpose, and then select another value.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **keywords: P.kwargs) -> T:
+        if not (jax_compat.sealing_works() and jax_compat.is_transformed()):
+            return function(*args, **keywords)
+        body, inputs, shapes = jax_compat.stage(lambda: function(*args, **keywords))
+        run = jax_compat.evaluate if body.effects else jax_compat.sealed
+        return jax.tree.unflatten(jax.tree.structure(shapes), run(body, inputs))
+
+    return call
+
+
+def transfers(function: Callable[P, T]) -> Callable[P, T]:
+    """Let a front door move tolerances, bounds and the like past a transfer guard."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **keywords: P.kwargs) -> T:
+        with jax.transfer_guard("allow"):
+            return function(*args, **keywords)
+
+    return call
