@@ -203,7 +203,10 @@ class Objective:
             f, aux = self._value(output[0] if self.jac is True else output)
             return Point(None, f.astype(whole.shapes.f.dtype), None, aux)
 
-        alone = trace(value, x, self.args, owner=self.fun)
+        try:
+            alone = trace(value, x, self.args, owner=self.fun)
+        except Exception:  # A `custom_vjp` may work only through its rule.
+            return None
         ruled = has_user_rules(alone.program.jaxpr)
         return alone if ruled or may_lack_a_mode(whole.program.jaxpr) else None
 
