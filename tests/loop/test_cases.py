@@ -71,7 +71,8 @@ def test_steps_back_from_trials_that_are_not_finite(search):
 
 def test_start_at_the_minimum():
     result = vmjax.minimize(lambda x: x @ x, np.zeros(3))
-    assert result.success and (result.nit, result.nfev) == (0, 1)
+    assert result.success and result.nit == 0 and result.message == "Converged."
+    assert vmjax.minimize(lambda x: x @ x, np.zeros(3), gtol=0).nfev == 1
     assert np.isfinite(result.hess_inv.todense()).all()
 
 

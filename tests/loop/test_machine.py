@@ -47,6 +47,7 @@ def test_a_trial(accept, failed, replans, event):
     ("seen", "event"),
     [
         ("", Event.RESTART),
+        ("unfinished last", Event.MEASURE),
         ("lower", Event.GAIN),
         ("flatter", Event.GAIN),
         ("near flatter", Event.NUDGE),
@@ -71,6 +72,7 @@ def test_a_probe(seen, event):
         (Event.RETRY, "", PROBE),
         (Event.REVISE, "learn replan", SEARCH),
         (Event.FAILURE, "", PROBE_AFTER_FAILURE),
+        (Event.MEASURE, "", PROBE),
         (Event.NUDGE, "move count replan", SEARCH),
         (Event.GAIN, "move count reset replan", SEARCH),
         (Event.RESTART, "reset replan", SEARCH),

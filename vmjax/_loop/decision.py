@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmjax._linalg.vectors import select
-from vmjax._loop import floor, machine
+from vmjax._loop import examination, floor, machine, probe
 from vmjax._loop.floor import Sizes, Trend
 from vmjax._loop.limits import Limits
-from vmjax._loop.machine import Actions, Event, Probe, among
-from vmjax._loop.state import PROBE, SEARCH, Run, State
+from vmjax._loop.machine import Actions, Event, among
+from vmjax._loop.state import SEARCH, Run, State
 from vmjax._loop.stopping import Evidence
 from vmjax._methods.protocol import Assessment
 from vmjax._steps.protocol import StepControl, Trial
@@ -50,13 +50,16 @@ def decide(
     finite = sound & ~(searching & new.assessment.refused)
     trial = _as_trial(state, new, finite, eps, limits)
     search, verdict = control.judge(state.search, trial)
-    gtol = 0 if limits.gtol is None else limits.gtol
-    arrived = (new.sizes.g <= gtol) & (trial.change <= trial.noise)
+    if run.examination is None:
+        shown = probe.judge(eps, state, trial, new.sizes, limits)
+    else:
+        shown = examination.judge(eps, state, run.examination, trial, new.sizes)
 
+    accept = verdict.accept | shown.arrived
     event = select(
         searching,
-        machine.after_trial(verdict.accept | arrived, verdict.failed, control.replans),
-        machine.after_probe(_probed(state, new, trial, arrived, limits, eps)),
+        machine.after_trial(accept, verdict.failed, control.replans),
+        machine.after_probe(shown),
     )
     unchanged = run.unmoved & _unchanged(state, new, eps)
     event = select(
@@ -68,14 +71,19 @@ def decide(
     f, sizes = select(act.move, (new.f, new.sizes), (state.point.f, state.sizes))
     small = among(event, Event.STEP) & _small_step(state, new, limits)
     bad_start, stuck = among(event, Event.BAD_START), among(event, Event.STUCK)
-    escaped = (new.f == -jnp.inf) | (act.count & (sizes.x > run.horizon))
+    flat = False if limits.gtol is None else sizes.g <= limits.gtol
     evidence = Evidence(
-        falls=escaped & ~bad_start,
-        met=((sizes.g <= gtol) | small) & ~bad_start,
+        falls=_falls(run, new.f, f, sizes, stuck) & ~bad_start,
+        met=(flat | small) & ~bad_start,
         floor=among(event, Event.FLOOR),
         not_finite=bad_start | (stuck & ~finite),
         stuck=stuck,
     )
+    trend = _trend(run, act, trial, f, sizes, control.monotone, eps, limits)
+    if run.examination is not None:
+        mark = among(event, Event.GAIN) & shown.saddle
+        marked = jnp.where(mark, trend.restarts | floor.LEFT_SADDLE, trend.restarts)
+        trend = trend._replace(restarts=marked)
     seen = sound & ~run.starting & ~run.auditing
     return Decision(
         event=event,
@@ -85,9 +93,20 @@ def decide(
         t=select(searching, verdict.t, state.t),
         search=select(searching, search, state.search),
         sizes=sizes,
-        trend=_trend(run, act, trial, f, sizes, control.monotone, eps),
+        trend=trend,
         evidence=evidence,
     )
+
+
+def _falls(run: Run, tried: Array, f: Array, sizes: Sizes, stuck: Array) -> Array:
+    """Whether f fell below zero, and went on falling until the dtype gave out.
+
+    A minimum may lie at any distance, so no size of x is evidence by itself.
+    """
+    edge = float(jnp.finfo(sizes.x.dtype).max) ** 0.75
+    out = (sizes.x > edge) | (stuck & (sizes.x > run.horizon))
+    fallen = ~run.starting & (f < jnp.minimum(2 * run.state.trend.first_f, 0))
+    return (tried == -jnp.inf) | (fallen & out)
 
 
 def _as_trial(
@@ -106,26 +125,6 @@ def _as_trial(
     )
 
 
-def _probed(
-    state: State, new: Reading, trial: Trial, arrived: Array, limits: Limits, eps: float
-) -> Probe:
-    strikes, level = state.trend.strikes, trial.change <= trial.noise
-    last = strikes >= floor.MOST_STRIKES
-    turned = jnp.isfinite(trial.change) & (
-        new.slope >= -floor.PROBE_RATIO * state.slope
-    )
-    turned &= (strikes > 0) | jnp.logical_not(new.assessment.stale)
-    conclusive = (strikes > 0) | (state.phase == PROBE) if limits.gtol is None else last
-    return Probe(
-        arrived=arrived,
-        floor=turned & conclusive,
-        lower=trial.change < -floor.rounding(eps, new.f, state.sizes),
-        last=last,
-        near=turned & level & floor.within_reach(state.trend, limits),
-        flatter=level & (new.sizes.g < state.sizes.g / 16),
-    )
-
-
 def _trend(
     run: Run,
     act: Actions,
@@ -134,13 +133,23 @@ def _trend(
     sizes: Sizes,
     monotone: bool,
     eps: float,
+    limits: Limits,
 ) -> Trend:
     before = run.state.trend
     explained = trial.t * jnp.maximum(jnp.abs(trial.first_slope), jnp.abs(trial.slope))
     trend = floor.note_trial(eps, before, sizes, trial.change, explained)
+    if run.examination is not None:  # A level probe may be long, and so no neighbour.
+        trend = select(run.state.phase == SEARCH, trend, before)
     trend = floor.note_restart(trend, act.reset)
-    noted = floor.note_step(eps, trend, f, sizes, monotone)
+    noted = floor.note_step(eps, trend, f, sizes, monotone, limits)
     trend = select(act.count, noted._replace(doubt=_doubt(trial, trend.doubt)), trend)
+    if run.examination is not None:  # What was once far is no measure of small now.
+        gained = act.count & act.reset & (sizes.x > 0)
+        missed = gained & (run.examination.stage == examination.RETURN)
+        trend = trend._replace(
+            reach=jnp.where(gained, sizes.x, trend.reach),
+            strikes=jnp.where(missed, before.strikes + 1, trend.strikes),
+        )
     begun = select(act.move, floor.fresh_trend(f, sizes), before)
     return select(run.starting | run.auditing, begun, trend)
 

@@ -1,16 +1,9 @@
-"""How the rounding floor is recognised.
+"""What raises the suspicion that a solve has reached the rounding floor.
 
-The floor is found without reference to the size of f or of the first gradient.
-Three things raise a suspicion: the planned step is at the rounding level of x, a
-search fails, or neither f nor the gradient has reached a new low for a while. A
-*probe* then settles it: one evaluation a small relative distance downhill. At a
-minimum the slope there is uphill, and far steeper than at x. At a kink, or with a
-wrong gradient, it is not. Short of a verdict the metric restarts, and the solve
-goes on.
-
-At the floor the gradient is rounding noise, and one point may meet a gtol that its
-neighbour misses. So if gtol is near, the probe is a *nudge*: it is taken as a step,
-too short to change f, from which the same metric leads back to another such point.
+There are three signs: the planned step is at the rounding level of x, a search fails,
+or neither f nor the gradient has reached a new low for a while. None depends on the
+size of f or of the first gradient. The suspicion is then settled by `examination.py`
+or, if the caller gave a gtol, by `probe.py`.
 """
 
 from typing import Any, NamedTuple
@@ -18,18 +11,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._linalg.vectors import Vector, dot, each, max_abs, negligible, select, size
+from vmjax._linalg.vectors import Vector, dot, max_abs, negligible, select, size
 from vmjax._loop.limits import Limits
 from vmjax._problem.problem import Point, Problem
 
-# How much steeper than at x the slope at the probe must be.
-PROBE_RATIO = 10
-# How many restarts in a row may bring no progress.
+# How many restarts in a row may bring no real progress.
 MOST_STRIKES = 2
-# How far above gtol the floor may be for nudges to be tried. On the tuning half of
-# CUTEst, with gtol at the floor, they met it in 33 solves of 84 against 25, and took
-# 1.5 times the evaluations. In 200 float32 curve fits they met 1e-4 in all, not 146.
-NEAR = 100
+# Marks `Trend.restarts` once a solve has left a saddle: stored states have no room.
+LEFT_SADDLE = 2**30
 
 
 class Sizes(NamedTuple):
@@ -46,11 +35,11 @@ class Trend(NamedTuple):
     first_f: Array
     f: Array  # f at the last sign of progress
     g: Array  # the lowest max|g| since f last fell
-    reach: Array  # the largest max|x| so far
+    reach: Array  # the largest max|x| since the last examination that gained
     scatter: Array  # how far f was seen to jump between neighbouring points
     doubt: Array  # the last step that f could measure disagreed with its slopes
     idle: Array  # iterations since the last sign of progress
-    strikes: Array  # restarts since then
+    strikes: Array  # restarts since f last fell by more than noise
     restarts: Array  # restarts in all
     age: Array  # iterations in all
 
@@ -62,7 +51,7 @@ def fresh_trend(f: Array, sizes: Sizes) -> Trend:
     return Trend(f, f, sizes.g, reach, scatter, doubt, zero, zero, zero, zero)
 
 
-def _least_size(eps: float, x_size: Array, reach: Array) -> Array:
+def least_size(eps: float, x_size: Array, reach: Array) -> Array:
     """The size taken for a variable at zero: it counts once all of x nears zero."""
     least = eps * reach
     return least * jnp.where(x_size > least, least / x_size, 1)
@@ -79,7 +68,7 @@ def measure(
     g_size = problem.gradient_norm(point)
 
     def exact() -> Sizes:
-        units = abs(point.x) + _least_size(problem.eps, last.x, trend.reach)
+        units = abs(point.x) + least_size(problem.eps, last.x, trend.reach)
         sensitivity = dot(abs(problem.free_gradient(point)), units)
         return Sizes(max_abs(point.x), g_size, sensitivity)
 
@@ -129,21 +118,26 @@ def refine(eps: float, sizes: Sizes, least_gain: Any) -> Sizes:
 
 
 def note_step(
-    eps: float, trend: Trend, f: Array, sizes: Sizes, monotone: bool
+    eps: float, trend: Trend, f: Array, sizes: Sizes, monotone: bool, limits: Limits
 ) -> Trend:
     """Account for an accepted step to a point with these values."""
     change = (f - trend.f).astype(sizes.g.dtype)
     moved = change < -rounding(eps, f, sizes)
     if not monotone:  # A fixed step that raises f is not idling.
         moved |= change > 16 * noise(eps, f, sizes, trend.scatter)
-    better = moved | (sizes.g < 0.9 * trend.g)
+    flatter = sizes.g < 0.9 * trend.g
+    better = moved | flatter
+    # A lower gradient is real progress if it is the goal, or if f shows none at all.
+    blind = (limits.gtol is not None) | (trend.f == trend.first_f)
+    real = moved & (jnp.abs(change) > noise(eps, f, sizes, trend.scatter))
+    real |= flatter & blind
     return trend._replace(
         f=select(moved, f, trend.f),
         g=select(better, sizes.g, trend.g),
         reach=jnp.maximum(trend.reach, sizes.x),
         scatter=jnp.where(change < -1000 * trend.scatter, 0, trend.scatter),
         idle=jnp.where(better, 0, trend.idle + 1),
-        strikes=jnp.where(better, 0, trend.strikes),
+        strikes=jnp.where(real, 0, trend.strikes),
         age=trend.age + 1,
     )
 
@@ -164,40 +158,9 @@ def stalled(trend: Trend, limits: Limits) -> Array:
     return 2 * trend.idle > 40 + trend.age
 
 
-def within_reach(trend: Trend, limits: Limits) -> Array:
-    """Whether gtol is so near that another draw of the rounding errors may meet it."""
-    if limits.gtol is None:
-        return jnp.bool_(False)
-    near = trend.g < NEAR * limits.gtol
-    return near & (trend.strikes == 0) & ~stalled(trend, limits)
-
-
 def moves_nothing(
     eps: float, x: Vector, d: Vector, sizes: Sizes, trend: Trend
 ) -> Array:
     """Whether d is small beside each variable, also one that the others drown out."""
-    units = abs(x) + _least_size(eps, sizes.x, trend.reach)
+    units = abs(x) + least_size(eps, sizes.x, trend.reach)
     return max_abs(d / units) <= eps**0.5
-
-
-def probe_step(
-    problem: Problem, point: Point, sizes: Sizes, trend: Trend, limits: Limits
-) -> Vector:
-    """Steepest descent in units of |x|: short at first, longer after a restart.
-
-    Nudges are shorter still, and differ, so that they do not repeat a cycle.
-    """
-    eps, strict = problem.eps, trend.strikes == 0
-    near = _least_size(eps, sizes.x, trend.reach)
-    far = eps ** (1 / 3) * trend.reach
-    units = abs(point.x) + jnp.where(trend.strikes < 2, near, far)
-    length = select(
-        strict,
-        jnp.full_like(near, min(300 * negligible(eps), 0.25)),
-        jnp.full_like(near, min(30 * eps**0.5, 0.25)),
-    )
-    nudge = 16 * eps * (1 + trend.idle % 16).astype(near.dtype)
-    length = select(within_reach(trend, limits), jnp.minimum(nudge, length), length)
-    weighted = units * (problem.free_gradient(point) / sizes.g)
-    d = weighted / max_abs(weighted) * units * -length
-    return each(lambda part: jnp.where(jnp.isfinite(part), part, 0), d)

@@ -5,7 +5,7 @@ line search is thus not a nested loop. The objective is traced once, and under `
 no lane waits for another lane's search.
 
 A trip is the start, a trial of the step control, a probe for the rounding floor
-(`floor.py`) or the audit of a supplied gradient (`audit.py`).
+(`examination.py`, `probe.py`) or the audit of a supplied gradient (`audit.py`).
 """
 
 from typing import Any
@@ -17,13 +17,13 @@ from vmjax._core.kernel import one_kernel
 from vmjax._core.settings import array_field, settings
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, max_abs, select
-from vmjax._loop import audit, floor, machine, stopping
+from vmjax._loop import audit, examination, floor, machine, probe, stopping
 from vmjax._loop.decision import Decision, Reading, decide
 from vmjax._loop.first_step import first_metric
 from vmjax._loop.floor import Sizes
 from vmjax._loop.limits import Limits
 from vmjax._loop.machine import Event, among
-from vmjax._loop.state import PROBE, SEARCH, UNSTARTED, Run, State
+from vmjax._loop.state import PROBE, SEARCH, UNSTARTED, Examination, Run, State
 from vmjax._loop.stopping import Evidence
 from vmjax._methods.protocol import Method, Pair
 from vmjax._problem.problem import Point, Problem
@@ -69,6 +69,7 @@ class Loop:
         metric, nfev = self.method.survey(state.metric, self.problem, x, due)
         return Run(
             state._replace(point=state.point._replace(x=x), metric=metric),
+            examination=examination.blank(x) if self.limits.gtol is None else None,
             starting=jnp.bool_(True),
             auditing=jnp.bool_(False),
             unmoved=unmoved,
@@ -92,6 +93,7 @@ class Loop:
     def tell(self, run: Run, new: Point) -> Run:
         """Take in the evaluation at `ask(run)`."""
         state, limits, eps = run.state, self.limits, self.problem.eps
+        new = self.problem.with_finite_slopes(new)
         reading = self._read(run, new)
         decision = one_kernel(lambda: decide(run, reading, self.search, limits, eps))
         point, search, metric, plan = self._step(run, decision, new)
@@ -102,16 +104,18 @@ class Loop:
                 run, decision, evidence
             )
 
-        (phase, probe), end = one_kernel(conclude)
-        phase, plan = lax.cond(
-            probe,
-            lambda: self._probe(point, decision, phase, plan),
-            lambda: (phase, plan),
+        (phase, probing), end = one_kernel(conclude)
+        phase, plan, exam = lax.cond(
+            probing,
+            lambda: self._probe(run, decision, new, point, phase, plan),
+            lambda: (phase, plan, run.examination),
         )
         best = self._best(run, decision, new)
         sizes, trend, (d, t, slope) = decision.sizes, decision.trend, plan
         state = State(point, sizes, best, d, t, slope, phase, metric, search, trend)
-        return run._replace(state=state, starting=jnp.bool_(False), **end)
+        return run._replace(
+            state=state, examination=exam, starting=jnp.bool_(False), **end
+        )
 
     def _read(self, run: Run, new: Point) -> Reading:
         state = run.state
@@ -162,6 +166,14 @@ class Loop:
         scale, diagonal = first_metric(
             self.problem, point, decision.sizes, decision.trend, run.starting, act.reset
         )
+        if run.examination is not None:
+            scale, diagonal = lax.cond(
+                act.reset
+                & ~run.starting
+                & (run.examination.stage != examination.SCALE),
+                lambda: examination.metric(run.examination)[1:],
+                lambda: (scale, diagonal),
+            )
         slopes = trial.t * trial.first_slope, trial.t * trial.slope
         return self.method.pair(
             state.direction * state.t if own else new.x - state.point.x,
@@ -209,7 +221,8 @@ class Loop:
         nfev = run.nfev + 1 + decision.act.learn.astype(jnp.int32) * extra
         due = jnp.bool_(False)
         if self.problem.supplied:
-            due = stopping.success(evidence, limits.gtol) & decision.trend.doubt
+            due = stopping.success(evidence, limits.gtol)
+            due &= decision.trend.doubt | (limits.gtol is None)
             due &= ~run.auditing & (nfev < limits.maxfev)
         evidence = evidence._replace(
             no_iterations=nit >= limits.maxiter,
@@ -229,21 +242,40 @@ class Loop:
             least = vectors.negligible(self.problem.eps) * decision.sizes.sensitivity
             idle |= -plan.slope <= least
         phase = machine.next_phase(state.phase, decision.event, downhill, idle)
-        anew = decision.act.replan | among(decision.event, Event.FAILURE)
+        anew = decision.act.replan | among(decision.event, Event.FAILURE, Event.MEASURE)
         return phase, anew & (phase != SEARCH)
 
     def _probe(
-        self, point: Point, decision: Decision, phase: Array, plan: Plan
-    ) -> tuple[Array, Plan]:
+        self,
+        run: Run,
+        decision: Decision,
+        new: Point,
+        point: Point,
+        phase: Array,
+        plan: Plan,
+    ) -> tuple[Array, Plan, Examination | None]:
         """Plan a probe, unless the planned step still matters to a small variable."""
-        sizes, trend, eps = decision.sizes, decision.trend, self.problem.eps
-        d = floor.probe_step(self.problem, point, sizes, trend, self.limits)
-        if self.problem.box is not None:
-            d = self.problem.clip(point.x + d) - point.x
-        probe = Plan(d, jnp.ones_like(decision.t), dot(point.g, d))
-        due = (phase != PROBE) | floor.stalled(trend, self.limits)
-        due |= floor.moves_nothing(eps, point.x, plan.direction, sizes, trend)
-        return select(due, (phase, probe), (jnp.int32(SEARCH), plan))
+        problem, exam = self.problem, run.examination
+        sizes, trend = decision.sizes, decision.trend
+        going_on = among(decision.event, Event.MEASURE)
+        if exam is None:
+            d = probe.step(problem, point, sizes, trend, self.limits)
+        else:
+            exam, d = lax.cond(
+                going_on,
+                lambda: examination.next_probe(
+                    problem, run.state, run.examination, new, decision.trial
+                ),
+                lambda: (
+                    examination.blank(point.x),
+                    examination.first_probe(problem, point, sizes, trend),
+                ),
+            )
+        due = going_on | (phase != PROBE) | floor.stalled(trend, self.limits)
+        due |= floor.moves_nothing(problem.eps, point.x, plan.direction, sizes, trend)
+        probing = Plan(d, jnp.ones_like(decision.t), dot(point.g, d))
+        phase, plan = select(due, (phase, probing), (jnp.int32(SEARCH), plan))
+        return phase, plan, exam
 
     def _best(self, run: Run, decision: Decision, new: Point) -> Point | None:
         """The lowest point that was not taken. A new beginning forgets it."""

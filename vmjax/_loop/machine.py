@@ -26,6 +26,7 @@ class Event(enum.IntEnum):
     RETRY = enum.auto()  # one that is not: try another along the same line
     REVISE = enum.auto()  # one that is not: learn from it, and plan anew
     FAILURE = enum.auto()  # one after which the step control gives up
+    MEASURE = enum.auto()  # a probe that calls for another
     NUDGE = enum.auto()  # a probe that is taken as a step
     GAIN = enum.auto()  # a probe that found a better point: restart from there
     RESTART = enum.auto()  # a probe that settled nothing
@@ -81,19 +82,22 @@ def after_trial(accept: Array, failed: Array, replans: bool) -> Array:
 
 
 class Probe(NamedTuple):
-    """What a probe showed. See `floor.py`."""
+    """What a probe showed. See `examination.py` and `probe.py`."""
 
-    arrived: Any  # it meets gtol
-    floor: Any  # the slope has turned, and that is conclusive
-    lower: Any  # f is clearly lower
+    floor: Any  # rounding explains all that is left to gain
+    lower: Any  # the point is clearly better
     last: Any  # the restarts are used up
-    near: Any  # the slope has turned, f is level, and gtol is within reach
-    flatter: Any  # f is level, and the gradient far smaller
+    unfinished: Any = False  # more probes are needed
+    saddle: Any = False  # f falls by its curvature, and not by its slope
+    arrived: Any = False  # it meets gtol
+    near: Any = False  # f is level, and gtol is within reach
+    flatter: Any = False  # f is level, and the gradient far smaller
 
 
 def after_probe(probe: Probe) -> Array:
     return first_that_holds(
         (probe.arrived, Event.NUDGE),
+        (probe.unfinished, Event.MEASURE),
         (probe.floor, Event.FLOOR),
         (probe.last & ~probe.lower, Event.STUCK),
         (probe.near, Event.NUDGE),

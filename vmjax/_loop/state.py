@@ -9,8 +9,7 @@ from vmjax._linalg.vectors import Vector, select
 from vmjax._loop.floor import Sizes, Trend
 from vmjax._problem.problem import Point
 
-# What the next trip is. A probe that follows a failure cannot end the solve
-# until the metric has had a restart.
+# What the next trip is. The two kinds of probe differ only in what led to them.
 UNSTARTED, SEARCH, PROBE, PROBE_AFTER_FAILURE = range(4)
 
 
@@ -29,14 +28,31 @@ class State(NamedTuple):
     trend: Trend
 
 
+class Examination(NamedTuple):
+    """How far `examination.py` has got. One that is cut short begins again."""
+
+    stage: Array
+    count: Array  # type: ignore[assignment]  # rounds or steps of this stage
+    tries: Array
+    level: Array  # the change in f that a step of one unit makes
+    energy: Array  # the largest curvature times x^2
+    gain: Array  # what the Newton step promises
+    fall: Array  # the most that a probe has clearly gained
+    units: Vector  # zero for a variable that a bound holds
+    residual: Vector  # of conjugate gradients, in those units
+    step: Vector  # the Newton step so far
+    lowest: Vector  # the probe with that fall
+
+
 class Run(NamedTuple):
     """The state, and what belongs to one call only."""
 
     state: State
+    examination: Examination | None  # None if there is a gtol
     starting: Array  # the next trip evaluates the starting point
     unmoved: Array  # which is the iterate of the state that was given
     auditing: Array  # the next trip is the last test of a supplied gradient
-    horizon: Array  # a max|x| past which f counts as unbounded
+    horizon: Array  # a max|x| past which a solve that fails was running away
     nit: Array
     nfev: Array
     status: Array

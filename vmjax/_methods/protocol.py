@@ -242,11 +242,13 @@ class Method(abc.ABC):
             b = slopes[1] - slopes[0]
             least = epsilon(g) * jnp.abs(slopes[0])
         yy = dot(y, y) if yy is None else yy
-        usable = valid & ~reset & jnp.isfinite(b) & jnp.isfinite(yy)
+        usable = valid & ~reset & jnp.isfinite(b)
+        if self.traits.needs_yy:
+            usable &= jnp.isfinite(yy)
         if self.traits.needs_curvature:
             tiny = jnp.finfo(dtype).tiny
             usable &= b > jnp.maximum(least, tiny)
-            if self.traits.needs_yy or not own:
+            if self.traits.needs_yy:
                 usable &= yy > tiny
         one = jnp.ones((), dtype)
         s, y = select(usable, (s, y), zeros_like((s, y)))

@@ -54,6 +54,17 @@ class Problem:
     def clip(self, x: Vector) -> Vector:
         return x if self.box is None else each(jnp.clip, x, *self.box)
 
+    def with_finite_slopes(self, point: Point) -> Point:
+        """An infinite slope against a bound, as of sqrt at zero, becomes a huge one."""
+        if self.box is None:
+            return point
+
+        def finite(x: Array, g: Array, lower: Array, upper: Array) -> Array:
+            held = jnp.isinf(g) & jnp.where(g > 0, x <= lower, x >= upper)
+            return jnp.where(held, jnp.sign(g) * jnp.finfo(g.dtype).max ** 0.5, g)
+
+        return point._replace(g=each(finite, point.x, point.g, *self.box))
+
     def free_gradient(self, point: Point) -> Vector:
         """The gradient, zero for each variable that a bound holds back."""
         if self.box is None:

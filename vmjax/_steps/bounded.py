@@ -18,7 +18,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmjax._core.settings import settings
-from vmjax._linalg.vectors import Vector, dot, each, epsilon, max_abs, norm, select
+from vmjax._linalg.vectors import (
+    Vector,
+    dot,
+    each,
+    epsilon,
+    length,
+    max_abs,
+    norm,
+    select,
+)
 from vmjax._methods.protocol import Method, Pair
 from vmjax._problem.problem import Box
 from vmjax._steps.line_search import Backtracking
@@ -62,7 +71,8 @@ class Bounded(StepControl):
         else:
             gap = each(lambda g, down, up: jnp.where(g > 0, down, up), pair.g, *room)
             free = _on_face(pair, room, gap)
-            tau = jnp.where(pair.usable, free.b / free.yy, tau)
+            size = length(free.y)
+            tau = jnp.where(pair.usable, free.b / size / size, tau)
             active = each(jnp.less_equal, abs(gap), abs(pair.g) * (tau * stretch))
             free = dataclasses.replace(free, g=_without(active, pair.g))
             metric, p = method.step(metric, free)

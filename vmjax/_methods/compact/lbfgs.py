@@ -15,6 +15,9 @@ pair adds the column (-inv(U) S'y / b, 1 / b).
 A last row holds g, so that one combination gives d. An unusable pair is written
 there too, just before: masking the writes makes XLA copy the whole ring.
 
+A pair is stored scaled to b = 1. That changes no update, and keeps Y'Y in range where
+the squares of the gradients underflow or overflow.
+
 For H0 = zeta M, with M the caller's diagonal, the ring holds MY and Mg.
 """
 
@@ -22,7 +25,7 @@ import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from vmjax._core.settings import (
     array_field,
@@ -37,6 +40,7 @@ from vmjax._methods.compact.ring import add_to_inverse, next_slot, record
 from vmjax._methods.direct import LimitedBroyden
 from vmjax._methods.initial import geometric_mean, pack_initial
 from vmjax._methods.protocol import Method, Pair
+from vmjax._methods.traits import Traits
 from vmjax._methods.updates import count
 from vmjax._problem.layout import Layout
 
@@ -71,6 +75,8 @@ class LBFGS(Method):
     memory: int = 10
     scaling: str = "latest"
     initial: Any = array_field()
+
+    traits = Traits(needs_yy=False)
 
     def __post_init__(self) -> None:
         check_integer("memory", self.memory, 1)
@@ -113,13 +119,17 @@ class LBFGS(Method):
 
     def step(self, state: LBFGSState, pair: Pair) -> tuple[LBFGSState, Vector]:
         m, slot, usable = self.memory, state.slot, pair.usable
+        k = jnp.where(usable, lax.rsqrt(pair.b), 1)
+        pair = dataclasses.replace(pair, s=pair.s * k, y=pair.y * k, b=jnp.ones_like(k))
         y = self._precondition(pair.y)
-        yy = pair.yy if self.initial is None else vectors.dot(y, pair.y)
+        yy = jnp.where(usable, vectors.dot(y, pair.y), 1)
         scaled = dataclasses.replace(pair, y=y, g=self._precondition(pair.g))
         ring = record(state.ring, m, slot, scaled)
         with_g = vectors.products(ring, pair.g)
-        # The subtraction is Procedure 2.1 (iii).
-        with_y = with_g - state.products if pair.own else vectors.products(ring, pair.y)
+        if pair.own:  # Procedure 2.1 (iii).
+            with_y = (with_g - state.products) * k
+        else:
+            with_y = vectors.products(ring, pair.y)
 
         new = (jnp.arange(m, dtype=jnp.int32) == slot) & usable
         row, column = new[:, None], new[None, :]
