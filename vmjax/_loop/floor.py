@@ -2,7 +2,7 @@
 
 There are three signs: the planned step is at the rounding level of x, a search fails,
 or neither f nor the gradient has reached a new low for a while. None depends on the
-size of f or of the first gradient. The suspicion is then settled by `examination.py`
+size of f or of the first gradient. The suspicion is then settled by `examination`
 or, if the caller gave a gtol, by `probe.py`.
 """
 

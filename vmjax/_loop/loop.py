@@ -5,7 +5,7 @@ line search is thus not a nested loop. The objective is traced once, and under `
 no lane waits for another lane's search.
 
 A trip is the start, a trial of the step control, a probe for the rounding floor
-(`examination.py`, `probe.py`) or the audit of a supplied gradient (`audit.py`).
+(`examination`, `probe.py`) or the audit of a supplied gradient (`audit.py`).
 """
 
 from typing import Any
@@ -166,12 +166,10 @@ class Loop:
         scale, diagonal = first_metric(
             self.problem, point, decision.sizes, decision.trend, run.starting, act.reset
         )
-        if run.examination is not None:
+        if (exam := run.examination) is not None:
             scale, diagonal = lax.cond(
-                act.reset
-                & ~run.starting
-                & (run.examination.stage != examination.SCALE),
-                lambda: examination.metric(run.examination)[1:],
+                act.reset & ~run.starting & (exam.stage != examination.SCALE),
+                lambda: examination.metric(exam),
                 lambda: (scale, diagonal),
             )
         slopes = trial.t * trial.first_slope, trial.t * trial.slope

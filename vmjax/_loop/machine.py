@@ -82,7 +82,7 @@ def after_trial(accept: Array, failed: Array, replans: bool) -> Array:
 
 
 class Probe(NamedTuple):
-    """What a probe showed. See `examination.py` and `probe.py`."""
+    """What a probe showed. See `examination` and `probe.py`."""
 
     floor: Any  # rounding explains all that is left to gain
     lower: Any  # the point is clearly better

@@ -29,11 +29,13 @@ class State(NamedTuple):
 
 
 class Examination(NamedTuple):
-    """How far `examination.py` has got. One that is cut short begins again."""
+    """How far `examination` has got. One that is cut short begins again."""
 
     stage: Array
     count: Array  # type: ignore[assignment]  # rounds or steps of this stage
     tries: Array
+    flat: Array  # a direction had to be lengthened
+    first_residual: Array  # its largest entry
     level: Array  # the change in f that a step of one unit makes
     energy: Array  # the largest curvature times x^2
     gain: Array  # what the Newton step promises

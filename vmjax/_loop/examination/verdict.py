@@ -1,0 +1,89 @@
+"""The last stages, and what each probe shows."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vmjax._linalg.vectors import Vector, select
+from vmjax._loop import floor
+from vmjax._loop.examination.common import (
+    LEAP,
+    RETURN,
+    SCALE,
+    least_gain,
+)
+from vmjax._loop.examination.scale import MOST_ROUNDS, scale_round
+from vmjax._loop.examination.solve import solve_step
+from vmjax._loop.floor import Sizes
+from vmjax._loop.machine import Probe
+from vmjax._loop.state import Examination, State
+from vmjax._problem.problem import Point, Problem
+from vmjax._steps.protocol import Trial
+
+# How often the Newton step is shortened, and to what share.
+MOST_SHORTER, NEARER = 12, 1 / 8
+
+
+def _is_lower(trial: Trial, least: Array) -> Array:
+    """The slopes must bear a fall out, since f may be noisier than we know."""
+    steepest = jnp.maximum(jnp.abs(trial.first_slope), jnp.abs(trial.slope))
+    return (trial.change < -least) & (steepest > least)
+
+
+def _too_short(exam: Examination, trial: Trial, least: Array) -> Array:
+    """Whether a shorter leap could gain nothing clear, or less than a probe has."""
+    promise = -trial.first_slope * NEARER
+    return (exam.tries >= MOST_SHORTER) | ~(promise > jnp.maximum(least, exam.fall))
+
+
+def next_probe(
+    problem: Problem, state: State, exam: Examination, new: Point, trial: Trial
+) -> tuple[Examination, Vector]:
+    """Take in a probe that settled nothing."""
+    least = least_gain(problem.eps, state, exam)
+    lowest = _is_lower(trial, least) & (-trial.change > exam.fall)
+    noted = exam._replace(fall=-trial.change, lowest=state.direction)
+    exam = select(lowest, noted, exam)
+
+    def leap() -> tuple[Examination, Vector]:
+        shorter = exam._replace(tries=exam.tries + 1), state.direction * NEARER
+        back = exam._replace(stage=jnp.int32(RETURN)), exam.lowest
+        return select(_too_short(exam, trial, least), back, shorter)
+
+    stages = [
+        lambda f=f: f(problem, state, exam, new) for f in (scale_round, solve_step)
+    ]
+    return lax.switch(exam.stage, [*stages, leap])
+
+
+def judge(
+    eps: float, state: State, exam: Examination, trial: Trial, sizes: Sizes
+) -> Probe:
+    """What a probe to a point of these sizes shows."""
+    least, first, change = (
+        least_gain(eps, state, exam),
+        trial.first_slope,
+        trial.change,
+    )
+    leap, back = exam.stage == LEAP, exam.stage == RETURN
+    last = state.trend.strikes >= floor.MOST_STRIKES
+    lower = back | (leap & _is_lower(trial, least) & (change < -exam.fall / 2))
+    zero = (sizes.x == 0) & (change <= 0) & (sizes.g < state.sizes.g)
+    # Where a constant in f hides a gain, the slopes still show it.
+    size = jnp.abs(state.point.f).astype(first.dtype)
+    flatter = (change <= trial.noise) & (jnp.abs(trial.slope) < -first / 2)
+    flatter &= leap & (exam.fall == 0) & (-first > eps * exam.energy + eps * exam.level)
+    # Gains that are slight, or that the model missed, are taken, but not for ever.
+    slight = -change < eps ** (2 / 3) * size + 64 * least
+    better = zero | (lower & leap & ~slight) | ((lower | flatter) & ~last)
+
+    over = lower | back | (leap & _too_short(exam, trial, least) & (exam.fall == 0))
+    lost = (exam.stage == SCALE) & (exam.count >= 2 * MOST_ROUNDS)
+    # At a kink the gain is a good share of the level, however small that is.
+    smooth = exam.gain <= jnp.maximum(8 * least, exam.level / 1000)
+    return Probe(
+        lower=better,
+        floor=over & jnp.where(lower, slight, smooth) & ~better,
+        unfinished=~(over | lost | better),
+        last=last,
+        saddle=lower & (change < -10 * jnp.abs(first)),
+    )
