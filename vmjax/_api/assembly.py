@@ -9,6 +9,7 @@ from vmjax._loop.loop import Loop
 from vmjax._methods.names import choose
 from vmjax._methods.protocol import Method
 from vmjax._problem.bounds import as_box
+from vmjax._problem.fixed import free_layout, is_traced
 from vmjax._problem.layout import Layout
 from vmjax._problem.objective import Objective
 from vmjax._problem.problem import Box, Problem
@@ -32,6 +33,17 @@ def require_pairs_only(method: Method) -> None:
             'the objective itself, so it needs vmjax.minimize. Here use "bfgs", '
             '"lbfgs" or another that needs only values and gradients.'
         )
+
+
+def _require_bounds(method: Method, search: Any) -> None:
+    choose_search(search, method)
+    try:
+        choose_search(search, method, bounded=True)
+    except ValueError as error:
+        raise ValueError(
+            "fixed is traced, so it acts as equal bounds. Give it as Python booleans "
+            f"or NumPy arrays, which every method takes. {error}"
+        ) from None
 
 
 def build(
@@ -61,14 +73,18 @@ def assemble(
     jac: Any = None,
     has_aux: bool = False,
     bounds: Any = None,
+    fixed: Any = None,
     transformed: bool | None = None,
     asks: bool = False,
     **limits: Any,
 ) -> tuple[Loop, Layout]:
     """Check the arguments of `minimize`. With `asks`, the caller evaluates."""
-    plain = bounds is not None or not getattr(search, "own", True)
-    method, layout = choose(method, Layout.of(x0), plain)
-    box = as_box(bounds, x0, layout, pairs=True)
+    boxed = bounds is not None or is_traced(fixed)
+    plain = boxed or not getattr(search, "own", True)
+    method, layout = choose(method, free_layout(x0, fixed), plain)
+    box = as_box(bounds, x0, layout, pairs=True, fixed=fixed)
+    if bounds is None and boxed:
+        _require_bounds(method, search)
     checked, objective = Limits.of(layout.dtype, **limits), None
     if not asks:
         objective = Objective(

@@ -19,6 +19,7 @@ def minimize(
     jac: Any = None,
     has_aux: bool = False,
     bounds: Any = None,
+    fixed: Any = None,
     gtol: Any = None,
     ftol: Any = None,
     xtol: Any = None,
@@ -34,7 +35,8 @@ def minimize(
     It works eagerly and under `jit`, `vmap` and `scan`. With no tolerance given it
     runs until rounding stops it, whatever the units of f and x. Numerical failure
     is a status, never an exception. The result can be differentiated with respect
-    to `args`, `bounds` and what `fun` closes over; after a failure that gives NaN.
+    to `args`, `bounds`, fixed values and what `fun` closes over; after a failure
+    that gives NaN.
 
     Args:
         fun: `fun(x, *args)`, returning one real number.
@@ -49,6 +51,8 @@ def minimize(
         has_aux: Whether the value comes as `(value, aux)`.
         bounds: A `Bounds`, SciPy's `Bounds`, or a pair (min, max) for each variable,
             with None for no limit. `fun` is evaluated only inside them.
+        fixed: A pytree prefix of `x0` with booleans, for whole leaves or single
+            entries. What is True keeps its start, whatever its bounds.
         gtol: Succeed when max|g| <= gtol, over the variables that no bound holds back.
         ftol: Succeed when a step changes f by at most this share of |f|.
         xtol: Succeed when max|step| is at most this share of max|x|.
@@ -82,6 +86,7 @@ def minimize(
         jac=jac,
         has_aux=has_aux,
         bounds=bounds,
+        fixed=fixed,
         gtol=gtol,
         ftol=ftol,
         xtol=xtol,

@@ -41,7 +41,7 @@ class InverseHessian:
 
     `@` takes a pytree like x, or a flat vector or matrix in the order of
     `todense()`: the leaves in turn, a complex one as real then imaginary part.
-    NumPy's functions take it as that matrix.
+    NumPy's functions take it as that matrix. It is zero for what is fixed.
     """
 
     layout: Layout
@@ -50,7 +50,7 @@ class InverseHessian:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.layout.size, self.layout.size
+        return self.layout.whole.size, self.layout.whole.size
 
     @jax.jit
     def _times(self, v: Vector) -> Vector:
@@ -63,20 +63,20 @@ class InverseHessian:
 
     @jax.jit
     def _times_flat(self, v: Array) -> Array:
-        v = v.astype(self.layout.dtype)
-        if self.layout.packed:
-            return self._times(v)
-        flat = dataclasses.replace(self.layout, packed=True)
-        return flat.join(
-            self.layout.split(self._times(self.layout.join(flat.split(v))))
-        )
+        layout = self.layout
+        v = (v if layout.whole is layout else v[layout.free]).astype(layout.dtype)
+        if layout.packed:
+            return layout.widen(self._times(v), 0)
+        flat = dataclasses.replace(layout, packed=True)
+        product = flat.join(layout.split(self._times(layout.join(flat.split(v)))))
+        return layout.widen(product, 0)
 
     def __matmul__(self, other: Any) -> Any:
-        layout = self.layout
+        layout, whole = self.layout, self.layout.whole
         like_x = jax.tree.structure(other) == layout.treedef and (
-            tuple(map(np.shape, layout.floating(other))) == layout.shapes
+            tuple(map(np.shape, whole.floating(other))) == whole.shapes
         )
-        if not like_x and is_array(other) and other.shape[:1] == (layout.size,):
+        if not like_x and is_array(other) and other.shape[:1] == (whole.size,):
             if other.ndim == 2:
                 return jax.vmap(self._times_flat, 1, 1)(jnp.asarray(other))
             return self._times_flat(jnp.asarray(other))
@@ -85,7 +85,7 @@ class InverseHessian:
 
     def todense(self, max_size: int = 10_000) -> Array:
         """The n by n matrix, if n is at most `max_size`."""
-        n = self.layout.size
+        n = self.shape[0]
         if n > max_size:
             raise ValueError(
                 f"todense() would build a {n} x {n} matrix, past max_size={max_size}. "
@@ -97,7 +97,7 @@ class InverseHessian:
         return np.array(self.todense(), dtype)
 
     def __repr__(self) -> str:
-        n, method = self.layout.size, type(self.method).__name__
+        n, method = self.shape[0], type(self.method).__name__
         return f"<{n} x {n} inverse Hessian of {method}: use @ or todense()>"
 
 
@@ -109,7 +109,7 @@ class Result:
         x: The best point found, with the structure and dtypes of `x0`.
         fun: The objective there.
         jac: Its gradient there, as `jax.grad` gives it; None at leaves that are
-            not floating.
+            not floating, and zero for what is fixed.
         nit: The iterations of this call.
         nfev: The evaluations (value and gradient together) of this call.
         nhev: The Hessian products of this call; zero for quasi-Newton methods.
@@ -171,7 +171,7 @@ class Result:
                 return f"{leaf.dtype}{list(leaf.shape)}"
             return " ".join(np.array2string(np.asarray(leaf), precision=6).split())
 
-        leaves = self._layout.floating(self.x)
+        leaves = self._layout.whole.floating(self.x)
         shown = ", ".join(map(brief, leaves[:4])) + (", ..." if len(leaves) > 4 else "")
         finite = np.isfinite(self.fun).any()
         lines = {"message": self.message, "x": shown}

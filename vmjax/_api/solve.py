@@ -84,23 +84,36 @@ def finish(loop: Loop, run: Run, layout: Layout) -> Result:
     )
 
 
+def notify(
+    listener: Array, layout: Layout, start: list[Array], before: Run, run: Run
+) -> Run:
+    """`monitor.notify`, for a listener that sees the fixed values in `start` too."""
+    whole, point = layout.whole, run.state.point
+    if whole is not layout:
+        x = whole.join(layout.fill(layout.split(point.x), start))
+        point = point._replace(x=x, g=whole.join(layout.fill(layout.split(point.g))))
+    shown = run._replace(state=run.state._replace(point=point))
+    return run._replace(status=monitor.notify(listener, whole, before, shown).status)
+
+
 @compiled("layout", "history_length", "progress")
 def _solve(
     loop: Loop,
-    leaves: list[Array],
+    start: list[Array],
     state: State | None,
     listener: Array | None,
     layout: Layout,
     history_length: int,
     progress: bool,
 ) -> Result:
+    leaves = layout.narrow(start)
     given, x0 = loop, layout.join(leaves)
-    loop, x, state = lax.stop_gradient((given, x0, state))
+    loop, x, state, start = lax.stop_gradient((given, x0, state, start))
 
     def trip(before: Run, history: History | None) -> tuple[Run, History | None]:
         run = loop.trip(before)
         if listener is not None:
-            run = monitor.notify(listener, layout, before, run)
+            run = notify(listener, layout, start, before, run)
         if progress:
             run = bars.show(before, run)
         return run, history and monitor.record(history, before, run)
@@ -126,9 +139,9 @@ def solve(
     length = monitor.history_length(loop.limits) if history else 0
     listener = number = None
     if callback is not None:
-        listener = monitor.Listener(callback, layout, x0)
+        listener = monitor.Listener(callback, layout.whole, x0)
         number = listener.open()
-    leaves = layout.floating(x0)
+    leaves = layout.whole.floating(x0)
     static = {"layout": layout, "history_length": length, "progress": bool(progress)}
     result = _solve(loop, leaves, state, number, **static)
     if listener is not None:

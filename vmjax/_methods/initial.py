@@ -40,6 +40,13 @@ def pack_initial(initial: Any, layout: Layout, allow_matrix: bool) -> Any:
     if type(initial) in (list, tuple) and layout.treedef.num_nodes == 1:
         initial = np.asarray(initial)
     shape = np.shape(initial) if is_array(initial) or np.isscalar(initial) else None
+    if layout.whole is not layout and shape in [
+        (layout.whole.size,) * k for k in (1, 2)
+    ]:
+        free = np.ix_(*[layout.free] * initial.ndim)
+        if initial.ndim == 2 or layout.packed:
+            initial = initial[free]
+            shape = initial.shape
     if shape == (n, n) and n > 1 and not allow_matrix:
         raise ValueError(
             "initial may be a matrix only for a dense method such as vmjax.Broyden; "

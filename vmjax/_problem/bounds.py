@@ -14,7 +14,9 @@ from jax import Array, lax
 
 from vmjax._core.jax_compat import is_tracer, zeros_like
 from vmjax._core.settings import array_field, settings
+from vmjax._problem.fixed import is_traced, traced_masks
 from vmjax._problem.layout import Layout, is_array
+from vmjax._problem.prefixes import brief, broadcasts, leaf_names, spread
 from vmjax._problem.problem import Box
 
 
@@ -63,11 +65,6 @@ def _traced(tree: Any) -> bool:
     return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def _brief(value: Any) -> str:
-    text = " ".join(repr(value).split())
-    return text if len(text) <= 120 else text[:117] + "..."
-
-
 def _refuse_if_ambiguous(bounds: Any, pairs: bool) -> None:
     """For two variables, two pairs have the shape of (lower, upper).
 
@@ -83,7 +80,7 @@ def _refuse_if_ambiguous(bounds: Any, pairs: bool) -> None:
         foreign = type(bounds) is list and all(type(row) is tuple for row in bounds)
     if foreign:
         raise ValueError(
-            f"bounds={_brief(bounds)} is ambiguous for two variables: it could be "
+            f"bounds={brief(bounds)} is ambiguous for two variables: it could be "
             "(lower, upper), or a (min, max) pair for each variable. Write "
             "vmjax.Bounds(lower, upper)."
         )
@@ -99,7 +96,7 @@ def _as_bounds(bounds: Any, n: int, pairs: bool) -> Bounds:
     form = f"{n} (min, max) pairs" if pairs else "one pair (lower, upper)"
     wanted = f"bounds must be vmjax.Bounds(lower, upper), SciPy's Bounds, or {form}"
     if not _is_sequence(bounds):
-        raise TypeError(f"{wanted}; got {_brief(bounds)}.")
+        raise TypeError(f"{wanted}; got {brief(bounds)}.")
     if n == 2:
         _refuse_if_ambiguous(bounds, pairs)
     if not pairs and len(bounds) == 2:
@@ -113,7 +110,7 @@ def _as_bounds(bounds: Any, n: int, pairs: bool) -> Bounds:
                 for side in zip(*bounds, strict=True)
             )
             return Bounds(*(side[0] if len(side) == 1 else side for side in sides))
-    raise ValueError(f"{wanted}; got {_brief(bounds)}.")
+    raise ValueError(f"{wanted}; got {brief(bounds)}.")
 
 
 def _as_array(value: Any, missing: float, name: str) -> Any:
@@ -135,25 +132,7 @@ def _as_array(value: Any, missing: float, name: str) -> Any:
             return array
     except (TypeError, ValueError):
         pass
-    raise TypeError(f"{name} must hold real numbers or None; got {_brief(value)}.")
-
-
-def _spread(prefix: Any, tree: Any, name: str) -> list[Any]:
-    """The part of `prefix` that applies to each leaf of `tree`."""
-    whole: Any = jax.tree.structure(tree)
-    if prefix is None or _is_number(prefix) or is_array(prefix) or whole.num_nodes == 1:
-        return [prefix] * whole.num_leaves
-    top: Any
-    children, top = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
-    try:
-        parts = top.flatten_up_to(prefix)
-    except (ValueError, TypeError):
-        raise ValueError(
-            f"{name} must be a pytree prefix of x0, with None where there is no "
-            f"limit. x0 has {top} where {name} has {_brief(prefix)}."
-        ) from None
-    spread = map(functools.partial(_spread, name=name), parts, children)
-    return list(itertools.chain.from_iterable(spread))
+    raise TypeError(f"{name} must hold real numbers or None; got {brief(value)}.")
 
 
 def _side(side: Any, x0: Any, layout: Layout, missing: float, name: str) -> list[Any]:
@@ -165,7 +144,7 @@ def _side(side: Any, x0: Any, layout: Layout, missing: float, name: str) -> list
         arrays = [flat[end - size : end].reshape(shape) for end, size, shape in places]
         given = [side] * len(arrays)
     else:
-        parts = _spread(side, x0, name)
+        parts = spread(side, x0, name, "None where there is no limit")
         given = [parts[i] for i in layout.positions]
         arrays = [_as_array(part, missing, name) for part in given]
 
@@ -174,8 +153,7 @@ def _side(side: Any, x0: Any, layout: Layout, missing: float, name: str) -> list
         given, arrays, layout.shapes, layout.dtypes, strict=True
     ):
         array = array.reshape(()) if array.shape == (1,) else array
-        axes = zip(array.shape[::-1], shape[::-1], strict=False)
-        if array.ndim > len(shape) or any(a not in (1, b) for a, b in axes):
+        if not broadcasts(array.shape, shape):
             raise ValueError(
                 f"{name} has shape {array.shape}, which does not broadcast to the "
                 f"shape {shape} in x0."
@@ -228,9 +206,15 @@ def _round_inward(lower: Array, upper: Array, dtype: Any) -> tuple[Array, Array]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _pack(layout: Layout, leaves: list[Any], lower: list[Any], upper: list[Any]) -> Box:
+def _pack(
+    layout: Layout,
+    leaves: list[Any],
+    lower: list[Any],
+    upper: list[Any],
+    masks: list[Any],
+) -> Box:
     sides = []
-    for leaf, low, high in zip(leaves, lower, upper, strict=True):
+    for leaf, low, high, mask in zip(leaves, lower, upper, masks, strict=True):
         if jnp.iscomplexobj(leaf):
             limits = complex(-np.inf, -np.inf), complex(np.inf, np.inf)
             sides.append([jnp.full_like(leaf, limit) for limit in limits])
@@ -238,27 +222,36 @@ def _pack(layout: Layout, leaves: list[Any], lower: list[Any], upper: list[Any])
         low, high = (jnp.broadcast_to(v, leaf.shape) for v in (low, high))
         low, high = (v + zeros_like(leaf, v.dtype) for v in (low, high))  # Sharded.
         low, high = _round_inward(low, high, leaf.dtype)
+        if mask is not None:
+            mask = jnp.broadcast_to(mask, leaf.shape)
+            low, high = (jnp.where(mask, leaf, v) for v in (low, high))
         # An empty box becomes NaN, which ends the solve as NOT_FINITE.
         valid, nan = _holds_a_point(low, high), jnp.full_like(leaf, jnp.nan)
         sides.append([jnp.where(valid, v, nan) for v in (low, high)])
-    return Box(*map(layout.join, zip(*sides, strict=True)))
+    return Box(*(layout.join(layout.narrow(side)) for side in zip(*sides, strict=True)))
 
 
-def as_box(bounds: Any, x0: Any, layout: Layout, *, pairs: bool) -> Box | None:
+def as_box(
+    bounds: Any, x0: Any, layout: Layout, *, pairs: bool, fixed: Any = None
+) -> Box | None:
     """Check any form of bounds and pack it as x is packed; None if nothing is bound.
 
     A plain sequence is read as SciPy reads it: with `pairs` as n pairs (min, max),
     like `minimize`, and otherwise as one pair (lower, upper), like `least_squares`.
+    What a traced `fixed` holds gets equal bounds.
     """
-    if bounds is None:
+    if bounds is None and not is_traced(fixed):
         return None
+    masks, free, layout = traced_masks(fixed, x0, layout), layout, layout.whole
+    bounds = Bounds() if bounds is None else bounds
     bounds = _as_bounds(bounds, sum(map(math.prod, layout.shapes)), pairs)
     lower = _side(bounds.lower, x0, layout, -np.inf, "The lower bound")
     upper = _side(bounds.upper, x0, layout, np.inf, "The upper bound")
-    paths = [path for path, _ in jax.tree.leaves_with_path(x0)]
+    names = leaf_names(x0)
     for i, low, high in zip(layout.positions, lower, upper, strict=True):
         if not _traced((low, high)):
-            _check_order(low, high, "x0" + jax.tree_util.keystr(paths[i]))
-    if not _traced((lower, upper)) and all(np.isinf(v).all() for v in lower + upper):
+            _check_order(low, high, names[i])
+    known = not _traced((lower, upper, masks))
+    if known and all(np.isinf(v).all() for v in lower + upper):
         return None
-    return _pack(layout, layout.floating(x0), lower, upper)
+    return _pack(free, layout.floating(x0), lower, upper, masks)

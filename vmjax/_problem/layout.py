@@ -82,6 +82,20 @@ def _recut(parts: Sequence[Array], sizes: Sequence[int]) -> list[Array]:
     return cut
 
 
+@jax.jit
+def _take(leaf: Any, indices: Any) -> Array:
+    return _whole(leaf).reshape(-1)[indices]
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _put(base: Any, part: Any, indices: Any, shape: tuple[int, ...]) -> Array:
+    """`base`, with `part` at these flat indices of its last axes, of this shape."""
+    batch, sharding = part.shape[:-1], jax.typeof(base).sharding
+    flat = jnp.broadcast_to(_whole(base), (*batch, *shape)).reshape(*batch, -1)
+    full = flat.at[..., indices].set(part, unique_indices=True).reshape(*batch, *shape)
+    return reshard(full, sharding) if any(sharding.spec) and not batch else full
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where the floating leaves of a pytree sit in the solver's vector.
@@ -89,6 +103,9 @@ class Layout:
     Leaves are packed into one array, so that a model with hundreds of them costs
     few kernels. On a device mesh they stay apart, as `Blocks`: packing sharded
     leaves would gather them. A complex leaf is its real and imaginary parts.
+
+    What is fixed is not in the vector. A leaf that is fixed in part stands here as
+    the flat array of its free entries, and `whole` is the layout with nothing fixed.
     """
 
     treedef: Any
@@ -98,6 +115,8 @@ class Layout:
     packed: bool
     shardings: tuple[Any, ...] = ()  # of the leaves, if any is split by explicit axes
     pieces: int = 0  # if not packed: `Blocks` of this many equal runs, not of leaves
+    _unfixed: "Layout | None" = None
+    _free: tuple[bytes | None, ...] = ()  # of each leaf fixed in part, a bit an entry
 
     @classmethod
     def of(cls, tree: Any, name: str = "x0") -> "Layout":
@@ -118,6 +137,112 @@ class Layout:
             packed=not any(map(_on_mesh, moving.values())),
             shardings=shardings if any(any(s.spec) for s in shardings) else (),
         )
+
+    def without(self, masks: Sequence[Any], tree: Any) -> "Layout":
+        """The layout of what is False in these masks, one for each floating leaf."""
+        positions, shapes, dtypes, shardings = [], [], [], []
+        free: list[bytes | None] = []
+        leaves, packed = self.floating(tree), True
+        for i, mask, leaf in zip(self.positions, masks, leaves, strict=True):
+            if mask.all():
+                continue
+            kind = jax.typeof(leaf)
+            shape, sharding, bits = kind.shape, kind.sharding, None
+            if mask.any():
+                moves = np.broadcast_to(~mask, shape)
+                shape, bits = (int(moves.sum()),), np.packbits(moves).tobytes()
+                sharding = sharding.update(spec=PartitionSpec(None))
+            packed &= not _on_mesh(leaf)
+            positions.append(i)
+            shapes.append(shape)
+            dtypes.append(kind.dtype)
+            shardings.append(sharding)
+            free.append(bits)
+        return Layout(
+            self.treedef,
+            tuple(positions),
+            tuple(shapes),
+            tuple(dtypes),
+            packed,
+            tuple(shardings) if any(any(s.spec) for s in shardings) else (),
+            _unfixed=self,
+            _free=tuple(free),
+        )
+
+    @property
+    def whole(self) -> "Layout":
+        """The layout with nothing fixed: this very one, if nothing is."""
+        return self._unfixed or self
+
+    @functools.cached_property
+    def _indices(self) -> dict[int, np.ndarray | None]:
+        """By position, the flat indices of a leaf's free entries; None for all."""
+
+        def indices(bits: bytes) -> np.ndarray:
+            found = np.flatnonzero(np.unpackbits(np.frombuffer(bits, np.uint8)))
+            return found.astype(np.int32)
+
+        free = self._free or [None] * len(self.positions)
+        pairs = zip(self.positions, free, strict=True)
+        return {i: None if bits is None else indices(bits) for i, bits in pairs}
+
+    @functools.cached_property
+    def free(self) -> np.ndarray:
+        """Where each variable sits in the flat vector of `whole`."""
+        whole, start, found = self.whole, 0, []
+        leaves = zip(whole.positions, whole.shapes, whole.real_shapes, strict=True)
+        for i, shape, real in leaves:
+            end = start + math.prod(real)
+            if i in self._indices and end > start:
+                places = np.arange(start, end).reshape(-1, math.prod(shape))
+                indices = self._indices[i]
+                found.append(places if indices is None else places[:, indices])
+            start = end
+        return np.concatenate(found, axis=None).astype(np.int32)
+
+    def widen(self, array: Array, *axes: int) -> Array:
+        """Give each of these flat axes a zero for each fixed variable."""
+        if self._unfixed is None:
+            return array
+        for axis in axes:
+            last = jnp.moveaxis(array, axis, -1)
+            wide = _put(np.zeros((), array.dtype), last, self.free, (self.whole.size,))
+            array = jnp.moveaxis(wide, -1, axis)
+        return array
+
+    def narrow(self, leaves: Sequence[Any]) -> list[Any]:
+        """From leaves as `whole` has them, the free ones and the free entries."""
+
+        def free(leaf: Any, indices: np.ndarray | None) -> Any:
+            if indices is None:
+                return leaf
+            if isinstance(leaf, jax.Array):
+                return _take(leaf, indices)
+            return np.ravel(leaf)[indices]
+
+        given = dict(zip(self.whole.positions, leaves, strict=True))
+        return [free(given[i], indices) for i, indices in self._indices.items()]
+
+    def fill(self, leaves: Sequence[Any], start: Sequence[Any] | None = None) -> Any:
+        """Undo `narrow`, also along leading axes. What is fixed is `start`, or 0."""
+        whole = self._unfixed
+        if whole is None:
+            return leaves
+        given, full = dict(zip(self.positions, leaves, strict=True)), []
+        batch = np.shape(leaves[0])[: np.ndim(leaves[0]) - len(self.shapes[0])]
+        kinds = zip(whole.positions, whole.shapes, whole.dtypes, strict=True)
+        for k, (i, shape, dtype) in enumerate(kinds):
+            indices = self._indices.get(i)
+            if i in given and indices is None:
+                full.append(given[i])
+                continue
+            base = jnp.asarray(0 if start is None else start[k], dtype)
+            if i in given:
+                full.append(_put(base, given[i], indices, shape))
+            else:
+                fits = base.shape == (*batch, *shape)
+                full.append(base if fits else jnp.broadcast_to(base, (*batch, *shape)))
+        return full
 
     @functools.cached_property
     def real_shapes(self) -> list[tuple[int, ...]]:
@@ -156,12 +281,15 @@ class Layout:
         return any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in self.dtypes)
 
     def floating(self, tree: Any) -> list[Any]:
-        """The leaves of `tree` that stand where the floating ones do."""
+        """The leaves of `tree` that stand where the floating, free ones do."""
         leaves = self.treedef.flatten_up_to(tree)
-        return [leaves[i] for i in self.positions]
+        return self.narrow([leaves[i] for i in self.whole.positions])
 
     def restore(self, leaves: Sequence[Any], like: Any = None) -> Any:
-        """Undo `floating`. The other leaves are those of `like`, or None."""
+        """Undo `floating`. The rest is as in `like`; else None, or 0 if fixed."""
+        if (whole := self._unfixed) is not None:
+            start = None if like is None else whole.floating(like)
+            return whole.restore(self.fill(leaves, start), like)
         count = self.treedef.num_leaves
         full = [None] * count if like is None else self.treedef.flatten_up_to(like)
         for i, leaf in zip(self.positions, leaves, strict=True):
@@ -228,14 +356,15 @@ class Layout:
 
     def checked(self, tree: Any, name: str) -> list[Any]:
         """`floating`, for a tree from the user that must be shaped like x."""
+        whole = self.whole
         try:
-            leaves = self.floating(tree)
-            shapes: Any = tuple(map(np.shape, leaves))
+            both = zip(whole.positions, whole.floating(tree), whole.shapes, strict=True)
+            fits = all(np.shape(v) == s for i, v, s in both if i in self._indices)
         except (ValueError, TypeError):
-            shapes = None
-        if shapes != self.shapes:
+            fits = False
+        if not fits:
             raise ValueError(
                 f"{name} must have the structure and shapes of the parameters, "
-                f"{self.restore(self.shapes)}; got {jax.tree.map(np.shape, tree)}."
+                f"{whole.restore(whole.shapes)}; got {jax.tree.map(np.shape, tree)}."
             )
-        return leaves
+        return self.floating(tree)

@@ -33,6 +33,7 @@ def minimize_batch(
     jac: Any = None,
     has_aux: bool = False,
     bounds: Any = None,
+    fixed: Any = None,
     gtol: Any = None,
     ftol: Any = None,
     xtol: Any = None,
@@ -105,6 +106,7 @@ def minimize_batch(
             jac=jac,
             has_aux=has_aux,
             bounds=one["bounds"],
+            fixed=fixed,
             transformed=transformed,
             gtol=gtol,
             ftol=ftol,
@@ -113,7 +115,7 @@ def minimize_batch(
             maxfev=maxfev,
         )
         seen.update(layout=layout, limits=loop.limits)
-        return loop, layout.floating(one["x0"]), one["state"]
+        return loop, layout.whole.floating(one["x0"]), one["state"]
 
     problems, mesh = trace_for_devices(build, fill, rows, devices)
     layout = seen["layout"]
@@ -121,7 +123,7 @@ def minimize_batch(
     bar = bars.reserve() if progress else None
     listener = number = None
     if callback is not None:
-        listener = monitor.Listener(callback, layout, None)
+        listener = monitor.Listener(callback, layout.whole, None)
         number = listener.open()
     pool = Pool(layout, lanes, keep_state, length, problems, number, bar)
     result = spread(pool, rows, mesh)
@@ -134,7 +136,7 @@ def minimize_batch(
         shared = is_array(leaf) and blank is not None
         return jnp.broadcast_to(leaf, (count, *leaf.shape)) if shared else leaf
 
-    fixed = fill(rows)["x0"]
-    if len(layout.positions) < layout.treedef.num_leaves:
-        fixed = jax.tree.map(for_each, fixed, fill([None] * len(rows))["x0"])
-    return dataclasses.replace(result, x=layout.restore(result.x, fixed))
+    start = fill(rows)["x0"]
+    if len(layout.whole.positions) < layout.treedef.num_leaves:
+        start = jax.tree.map(for_each, start, fill([None] * len(rows))["x0"])
+    return dataclasses.replace(result, x=layout.restore(result.x, start))

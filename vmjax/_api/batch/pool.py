@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from vmjax._api.batch.problems import Problems, row_shapes
 from vmjax._api.result import History, Result
-from vmjax._api.solve import begin, finish
+from vmjax._api.solve import begin, finish, notify
 from vmjax._api.watch import bars, monitor
 from vmjax._api.watch.bars import Tally
 from vmjax._core.kernel import could_fit, is_one_kernel
@@ -65,7 +65,8 @@ class Pool:
 
     def _begin(self, row: list[Array]) -> Run:
         loop, leaves, state = self.problems(row)
-        return begin(loop, self.layout, self.layout.join(leaves), state)
+        x = self.layout.join(self.layout.narrow(leaves))
+        return begin(loop, self.layout, x, state)
 
     def _finish(self, row: list[Array], run: Run) -> Result:
         loop, _, state = self.problems(row)
@@ -78,10 +79,11 @@ class Pool:
         return dataclasses.replace(result, _method=None, state=None)
 
     def _trip(self, row: list[Array], before: Run) -> Run:
-        run = self.problems(row)[0].trip(before)
+        loop, leaves, _ = self.problems(row)
+        run = loop.trip(before)
         if self.listener is None:
             return run
-        return monitor.notify(self.listener, self.layout, before, run)
+        return notify(self.listener, self.layout, leaves, before, run)
 
     def _whole(self, row: list[Array]) -> tuple[Result, Array]:
         """One solve from start to end, and its last max|g|."""
@@ -107,7 +109,8 @@ class Pool:
         run = self._begin(row)
         state = run.state._replace(point=lax.stop_gradient(point), best=None)
         run = run._replace(state=state, status=solved.status)
-        new = finish(loop, differentiable(loop, layout.join(leaves), run), layout)
+        x0 = layout.join(layout.narrow(leaves))
+        new = finish(loop, differentiable(loop, x0, run), layout)
         return dataclasses.replace(
             solved, x=new.x, fun=new.fun, jac=new.jac, aux=new.aux
         )

@@ -51,6 +51,11 @@ def check_product(method: Family) -> None:
 
 def _orthonormal(basis: Any, layout: Layout, max_size: int) -> Array:
     n, shape = layout.size, np.shape(basis)
+    if layout.whole is not layout:
+        raise ValueError(
+            "basis and fixed both say which directions are free. Leave fixed out, and "
+            "give basis a row of zeros for each fixed variable."
+        )
     if len(shape) != 2 or shape[0] != n or not 1 <= shape[1] <= n:
         raise ValueError(
             f"basis must be an n x k matrix with n = {n} and 1 <= k <= n; got one of "

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._methods.structured.base import gather, scatter
 from vmjax._problem.layout import Layout
 from vmjax._problem.objective import Evaluate, Objective
@@ -20,12 +21,26 @@ from vmjax._problem.separable import Kind, Separable, kinds_of, one_array
 
 
 def positions(objective: Objective) -> tuple[Any, ...]:
-    """For each kind, where its elements' variables sit in the solver's vector."""
+    """For each kind, where its elements' variables sit in the solver's vector.
+
+    A fixed variable sits at n, just past its end.
+    """
+    layout, places = objective.layout, _in_whole(objective)
+    if layout.whole is layout:
+        return places
+    numbers = np.full(layout.whole.size, layout.size, np.int32)
+    numbers[layout.free] = np.arange(layout.size)
+    return tuple(
+        jnp.asarray(numbers)[at] if is_tracer(at) else numbers[at] for at in places
+    )
+
+
+def _in_whole(objective: Objective) -> tuple[Any, ...]:
     assert isinstance(objective.fun, Separable)
     shape = one_array(objective.x0).shape
     width, size = math.prod(shape[1:]), math.prod(shape)
     # A complex x is its real part, then its imaginary part.
-    parts = np.arange(0, objective.layout.size, size, dtype=np.int32)
+    parts = np.arange(0, objective.layout.whole.size, size, dtype=np.int32)
     offsets = parts[:, None, None, None] + np.arange(width, dtype=np.int32)[:, None]
 
     def place(kind: Kind) -> Any:
@@ -40,9 +55,9 @@ def _differentiate(
     objective: Objective, kind: Kind, variables: Array, args: tuple[Any, ...]
 ) -> tuple[Array, Array]:
     """The sum of one kind's elements, and their gradients."""
-    length, *rest = objective.layout.shapes[0]
+    length, *rest = objective.layout.whole.shapes[0]
     shape = (kind.indices.shape[1], *rest)
-    layout: Layout = dataclasses.replace(objective.layout, shapes=(shape,))
+    layout: Layout = dataclasses.replace(objective.layout.whole, shapes=(shape,))
 
     def one(u: Array, row: Any) -> tuple[Array, Array]:
         def twice(u: Array) -> tuple[Array, Array]:
@@ -59,14 +74,19 @@ def _differentiate(
 def evaluator(objective: Objective, places: tuple[Any, ...]) -> Evaluate:
     """The objective, with the gradients of the elements in `Point.local`."""
     assert isinstance(objective.fun, Separable)
-    kinds = kinds_of(objective.fun)
+    kinds, layout = kinds_of(objective.fun), objective.layout
+    holds = layout.whole is not layout
+    sources = _in_whole(objective) if holds else places
 
     def evaluate(x: Array, args: tuple[Any, ...]) -> Point:
         f: Any = 0
         g, local = jnp.zeros_like(x), []
-        for kind, place in zip(kinds, places, strict=True):
-            value, gradients = _differentiate(objective, kind, gather(x, place), args)
-            f, g = f + value, g + scatter(gradients, place, x.size)
+        full = layout.whole.pack(layout.unpack(x, objective.x0)) if holds else x
+        for kind, place, at in zip(kinds, places, sources, strict=True):
+            value, gradients = _differentiate(objective, kind, gather(full, at), args)
+            if holds:
+                gradients = jnp.where(place < x.size, gradients, 0)
+            f, g = f + value, g + scatter(gradients, place, x.size + holds)[: x.size]
             local.append(gradients)
         return Point(x, f, g, None, tuple(local))
 

@@ -6,6 +6,7 @@ have the element axis last, so that every operation runs along long rows.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -106,11 +107,11 @@ def _angle_is_sharp(u: Array, s: Array) -> Array:
     return jnp.abs(_dot(u, s)) > epsilon(s) ** 0.5 * _largest(u)
 
 
-def _element_pairs(pair: Pair, place: Array, kind: int) -> _Pairs:
+def _element_pairs(pair: Pair, at: Callable[[Array], Array], kind: int) -> _Pairs:
     start, end, noise = pair.previous, pair.trial, SIGNAL * epsilon(pair.g)
     assert start is not None and end is not None
-    x, g = gather(end.x, place), end.local[kind]
-    s, y = x - gather(start.x, place), g - start.local[kind]
+    x, g = at(end.x), end.local[kind]
+    s, y = x - at(start.x), g - start.local[kind]
     unit = _largest(s)
     heard = pair.usable & (unit > noise * _largest(x) + jnp.finfo(s.dtype).tiny / noise)
     flat = heard & (_largest(y) <= noise * _largest(g))
@@ -182,6 +183,7 @@ class Partitioned(Structured):
     max_products: int = 1000
     max_size: int = 1000
     _places: Any = array_field()
+    _holds = False  # whether some places are those of fixed variables, past the end
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -210,6 +212,8 @@ class Partitioned(Structured):
                 f"raise the limit with vmjax.Partitioned(max_size={size})."
             )
         method = updated(self, _places=places)
+        if objective.layout.whole is not objective.layout:
+            method = updated(method, _holds=True)
         return method, elements.evaluator(objective, places)
 
     def init(self, x: Array) -> PartitionedState:
@@ -225,15 +229,23 @@ class Partitioned(Structured):
         )
         return PartitionedState(tuple(blocks), jnp.zeros((), bool))
 
+    def _gather(self, v: Array, at: Array) -> Array:
+        return gather(jnp.pad(v, (0, 1)) if self._holds else v, at)
+
+    def _scatter(self, values: Array, at: Array, n: int) -> Array:
+        return scatter(values, at, n + self._holds)[:n]
+
     def operator(self, state: PartitionedState, point: Point | None) -> Operator:
         assert point is not None
         n, matrices = point.x.size, (block.matrices for block in state.blocks)
         kinds = list(zip(matrices, self._places, strict=True))
 
         def times(v: Array) -> Any:
-            return sum(scatter(_times(b, gather(v, at)), at, n) for b, at in kinds)
+            return sum(
+                self._scatter(_times(b, self._gather(v, at)), at, n) for b, at in kinds
+            )
 
-        diagonal: Any = sum(scatter(jnp.diagonal(b).T, at, n) for b, at in kinds)
+        diagonal: Any = sum(self._scatter(jnp.diagonal(b).T, at, n) for b, at in kinds)
         return Operator(times, diagonal)
 
     def learn(self, state: PartitionedState, pair: Pair) -> PartitionedState:
@@ -244,16 +256,21 @@ class Partitioned(Structured):
     def _fresh(self, pair: Pair) -> PartitionedState:
         """Diagonal matrices: the elements of a variable share its entry equally."""
         g, places = pair.g, self._places
-        uses = sum(scatter(jnp.ones(at.shape, g.dtype), at, g.size) for at in places)
+        uses = sum(
+            self._scatter(jnp.ones(at.shape, g.dtype), at, g.size) for at in places
+        )
         share, state = first_diagonal(pair) / uses, self.init(g)
         blocks = (
-            block._replace(matrices=_diagonal(gather(share, at)))
+            block._replace(matrices=_diagonal(self._gather(share, at)))
             for block, at in zip(state.blocks, places, strict=True)
         )
         return state._replace(blocks=tuple(blocks))
 
     def _learnt(self, state: PartitionedState, pair: Pair) -> PartitionedState:
-        pairs = [_element_pairs(pair, at, k) for k, at in enumerate(self._places)]
+        pairs = [
+            _element_pairs(pair, functools.partial(self._gather, at=at), k)
+            for k, at in enumerate(self._places)
+        ]
         switched = state.switched | (self.update == "sr1")
         if self.update == "switch":
             concave = sum(jnp.sum(kind.heard & (kind.b < 0)) for kind in pairs)

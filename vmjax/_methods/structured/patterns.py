@@ -43,6 +43,12 @@ class Pattern:
         i, j, k = self.rows, self.columns, np.arange(self.shape[0])
         return Pattern.of(self.shape, np.r_[i, j, k], np.r_[j, i, k])
 
+    def only(self, rows: np.ndarray, columns: np.ndarray) -> "Pattern":
+        """The pattern of these rows and columns, each in rising order."""
+        kept = np.isin(self.rows, rows) & np.isin(self.columns, columns)
+        i, j = rows.searchsorted(self.rows), columns.searchsorted(self.columns)
+        return Pattern.of((len(rows), len(columns)), i[kept], j[kept])
+
     def transposed(self) -> "Pattern":
         """The transpose, with the entries in the same order."""
         return Pattern(self.shape[::-1], self.columns, self.rows)

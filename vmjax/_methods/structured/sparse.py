@@ -100,7 +100,10 @@ class SparseHessian(Structured):
     def prepare(self, layout: Layout) -> Self:
         if self.pattern is None:
             return self
-        return self._with(patterns.read(self.pattern, (layout.size, layout.size)))
+        if layout.whole is layout:
+            return self._with(patterns.read(self.pattern, (layout.size, layout.size)))
+        pattern = patterns.read(self.pattern, (layout.whole.size,) * 2)
+        return self._with(pattern.only(layout.free, layout.free))
 
     def _with(self, pattern: Pattern) -> Self:
         pattern, colouring = pattern.symmetric(), None
@@ -217,7 +220,9 @@ def _of_elements(objective: Objective) -> Pattern:
     patterns.check_entries(entries, "The elements' Hessians", 'Use method="lbfgs".')
     rows = [np.repeat(place, len(place), axis=0).ravel() for place in places]
     columns = [np.tile(place, (len(place), 1)).ravel() for place in places]
-    return Pattern.of((n, n), np.concatenate(rows), np.concatenate(columns))
+    i, j = np.concatenate(rows), np.concatenate(columns)
+    free = (i < n) & (j < n)
+    return Pattern.of((n, n), i[free], j[free])
 
 
 def _detected(objective: Objective) -> tuple[Pattern, Evaluate]:
