@@ -12,7 +12,7 @@ the ring, so Y's follows from the small matrices.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,8 +23,10 @@ from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, matmul
 from vmjax._methods.compact.decompositions import by_previous, by_subsequent
 from vmjax._methods.compact.ring import next_slot, record
+from vmjax._methods.memory import fit_memory
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.updates import count
+from vmjax._problem.layout import Layout
 
 
 class CorrectedBNSState(NamedTuple):
@@ -120,6 +122,9 @@ class CorrectedBNS(Method):
         check_integer("memory", self.memory, 1)
         check_choice("empirical", self.empirical, (False, True))
         check_between("max_asymmetry", self.max_asymmetry, 0, math.inf)
+
+    def prepare(self, layout: Layout) -> Self:
+        return fit_memory(self, layout)
 
     def init(self, x: Vector) -> CorrectedBNSState:
         m, dtype = self.memory, vectors.dtype_of(x)

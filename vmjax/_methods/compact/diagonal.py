@@ -35,6 +35,7 @@ from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, dot, matmul, select
 from vmjax._methods.compact.ring import add_to_inverse, next_slot
 from vmjax._methods.initial import pack_initial
+from vmjax._methods.memory import fit_memory
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.traits import Traits
 from vmjax._problem.layout import Layout
@@ -91,7 +92,7 @@ class DiagonalLBFGS(Method):
 
     def prepare(self, layout: Layout) -> Self:
         initial = pack_initial(self.initial, layout, allow_matrix=False)
-        return updated(self, initial=initial)
+        return updated(fit_memory(self, layout), initial=initial)
 
     def init(self, x: Vector) -> DiagonalLBFGSState:
         m, dtype = self.memory, vectors.dtype_of(x)

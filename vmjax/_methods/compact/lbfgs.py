@@ -36,6 +36,7 @@ from vmjax._linalg.vectors import Stack, Vector, matmul, select
 from vmjax._methods.compact.ring import add_to_inverse, next_slot, record
 from vmjax._methods.direct import LimitedBroyden
 from vmjax._methods.initial import geometric_mean, pack_initial
+from vmjax._methods.memory import fit_memory
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.updates import count
 from vmjax._problem.layout import Layout
@@ -78,7 +79,7 @@ class LBFGS(Method):
 
     def prepare(self, layout: Layout) -> Self:
         initial = pack_initial(self.initial, layout, allow_matrix=False)
-        return updated(self, initial=initial)
+        return updated(fit_memory(self, layout), initial=initial)
 
     def for_search(self, trust_region: bool) -> Method:
         if trust_region:

@@ -1,6 +1,6 @@
 """L-BFGS by the Strang recurrences of Nocedal (1980)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +9,9 @@ from vmjax._core.settings import check_integer, settings
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, dot, read_row
 from vmjax._methods.compact.ring import next_slot, record
+from vmjax._methods.memory import fit_memory
 from vmjax._methods.protocol import Method, Pair
+from vmjax._problem.layout import Layout
 
 
 class TwoLoopState(NamedTuple):
@@ -37,6 +39,9 @@ class TwoLoopLBFGS(Method):
 
     def __post_init__(self) -> None:
         check_integer("memory", self.memory, 1)
+
+    def prepare(self, layout: Layout) -> Self:
+        return fit_memory(self, layout)
 
     def init(self, x: Vector) -> TwoLoopState:
         dtype = vectors.dtype_of(x)

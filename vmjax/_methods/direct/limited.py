@@ -34,6 +34,7 @@ from vmjax._methods.direct.indefinite import (
     sr1_exists,
 )
 from vmjax._methods.initial import geometric_mean, pack_initial
+from vmjax._methods.memory import fit_memory
 from vmjax._methods.protocol import Method, Model, Pair
 from vmjax._methods.traits import InBox, Steps, Traits
 from vmjax._methods.updates import count, credible, rank_two
@@ -96,7 +97,7 @@ class LimitedBroyden(Method):
 
     def prepare(self, layout: Layout) -> Self:
         initial = pack_initial(self.initial, layout, allow_matrix=False)
-        return updated(self, initial=initial)
+        return updated(fit_memory(self, layout), initial=initial)
 
     def init(self, x: Vector) -> LimitedBroydenState:
         rows, dtype = 2 * self.memory, vectors.dtype_of(x)

@@ -1,5 +1,7 @@
 """The choices that make each subspace method, and the user's class."""
 
+from typing import Self
+
 import jax.numpy as jnp
 
 from vmjax._core.settings import (
@@ -10,10 +12,12 @@ from vmjax._core.settings import (
 )
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector
+from vmjax._methods.memory import fit_memory
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.reduced import frame, iteration
 from vmjax._methods.reduced.iteration import Rules, SubspaceState
 from vmjax._methods.traits import InBox, Traits
+from vmjax._problem.layout import Layout
 
 _GCG = Rules(20, "steps", "first", 0.1, "skip", "oldest", 1.0)
 VARIANTS = {
@@ -101,6 +105,9 @@ class Subspace(Method):
         given = {name: getattr(self, name) for name in Rules._fields}
         given = {name: value for name, value in given.items() if value is not None}
         return VARIANTS[self.variant]._replace(**given)
+
+    def prepare(self, layout: Layout) -> Self:
+        return fit_memory(self, layout)
 
     def init(self, x: Vector) -> SubspaceState:
         slots = min(self._rules().memory, vectors.size(x)) + 1

@@ -7,7 +7,7 @@ own direction, U'g+ = u - w / t lies in the plane that was replaced.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,13 @@ from vmjax._core.settings import (
 )
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, dot, each, matmul, select
+from vmjax._methods.memory import fit_memory
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.shifted import columns, nearest
 from vmjax._methods.shifted.columns import Plane, Shifted
 from vmjax._methods.shifted.shift import check_shift, relative_shift
 from vmjax._methods.updates import count
+from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Point
 
 RULES: dict[str, Callable[[Plane, Shifted], Vector]] = {
@@ -91,6 +93,9 @@ class LimitedShifted(Method):
             check_shift(self.shift, ("free", "clipped"))
         if self.growth is not None:
             check_nonnegative("growth", self.growth)
+
+    def prepare(self, layout: Layout) -> Self:
+        return fit_memory(self, layout)
 
     def init(self, x: Vector) -> LimitedShiftedState:
         dtype = vectors.dtype_of(x)
