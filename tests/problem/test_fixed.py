@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vmjax
+from vmjax._api.assembly import assemble
 from vmjax._problem.fixed import free_layout
 
 START = {"a": 2.0, "n": np.arange(2), "w": np.array([0.0, 5.0, 0.0])}
@@ -102,6 +103,14 @@ def test_methods_that_know_each_variable_by_its_place(method):
     result = vmjax.minimize(springs, x0, method=method, fixed=fixed)
     assert result.success
     assert_allclose(result.x, [1, 2, 3, 4, 4])
+
+
+def test_a_preconditioner_sees_the_fixed_values():
+    method = vmjax.NewtonCG(preconditioner=lambda x, v: v * x[0])
+    loop, _ = assemble(
+        jnp.sum, np.array([3.0, 1]), (), method=method, fixed=[True, False]
+    )
+    assert loop.method.preconditioner((jnp.ones(1), jnp.ones(1))) == 3
 
 
 def test_the_place_of_each_free_variable():

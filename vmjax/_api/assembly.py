@@ -81,7 +81,10 @@ def assemble(
     """Check the arguments of `minimize`. With `asks`, the caller evaluates."""
     boxed = bounds is not None or is_traced(fixed)
     plain = boxed or not getattr(search, "own", True)
-    method, layout = choose(method, free_layout(x0, fixed), plain)
+    layout = free_layout(x0, fixed)
+    start = None if layout.whole is layout else layout.whole.floating(x0)
+    method, layout = choose(method, dataclasses.replace(layout, start=start), plain)
+    layout = dataclasses.replace(layout, start=None)  # Caches keep a layout alive.
     box = as_box(bounds, x0, layout, pairs=True, fixed=fixed)
     if bounds is None and boxed:
         _require_bounds(method, search)

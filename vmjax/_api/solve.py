@@ -18,6 +18,7 @@ from vmjax._loop.implicit import differentiable
 from vmjax._loop.loop import Loop
 from vmjax._loop.state import Run, State, lowest
 from vmjax._problem.layout import Layout
+from vmjax._problem.order import in_order
 from vmjax._problem.problem import Point
 from vmjax._problem.tracing import compiled
 
@@ -139,7 +140,8 @@ def solve(
     length = monitor.history_length(loop.limits) if history else 0
     listener = number = None
     if callback is not None:
-        listener = monitor.Listener(callback, layout.whole, x0)
+        whole = dataclasses.replace(layout.whole, keeps_order=layout.keeps_order)
+        listener = monitor.Listener(callback, whole, x0)
         number = listener.open()
     leaves = layout.whole.floating(x0)
     static = {"layout": layout, "history_length": length, "progress": bool(progress)}
@@ -152,4 +154,7 @@ def solve(
         recorded = jax.device_put(
             jax.tree.map(lambda a: a[:end], jax.device_get(recorded))
         )
-    return dataclasses.replace(result, x=layout.restore(result.x, x0), history=recorded)
+    x = layout.restore(result.x, x0)
+    return dataclasses.replace(
+        result, x=x, jac=in_order(result.jac, x), history=recorded
+    )

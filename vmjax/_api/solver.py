@@ -21,6 +21,7 @@ from vmjax._loop.state import Run
 from vmjax._loop.stopping import Evidence
 from vmjax._problem.layout import Layout, as_parameters, is_array, is_floating
 from vmjax._problem.objective import Objective
+from vmjax._problem.order import as_plain, as_typed, in_order
 from vmjax._problem.problem import Point
 from vmjax._problem.tracing import compiled
 
@@ -34,14 +35,18 @@ class _Static:
 
 
 def _hide(x: Any) -> Any:
-    return jax.tree.map(lambda v: v if is_array(v) or is_floating(v) else _Static(v), x)
+    return jax.tree.map(
+        lambda v: v if is_array(v) or is_floating(v) else _Static(v), as_typed(x)
+    )
 
 
 def _reveal(x: Any) -> Any:
     def hidden(node: Any) -> bool:
         return isinstance(node, _Static)
 
-    return jax.tree.map(lambda v: v.leaf if hidden(v) else v, x, is_leaf=hidden)
+    return as_plain(
+        jax.tree.map(lambda v: v.leaf if hidden(v) else v, x, is_leaf=hidden)
+    )
 
 
 class SolverState(NamedTuple):
@@ -232,7 +237,8 @@ class Solver:
     def result(self, state: SolverState) -> Result:
         """What `minimize` would return, had its budget of iterations ended here."""
         result = self._result(state)
-        return dataclasses.replace(result, x=_reveal(result.x))
+        x = _reveal(result.x)
+        return dataclasses.replace(result, x=x, jac=in_order(result.jac, x))
 
     def _result(self, state: SolverState) -> Result:
         if isinstance(state, SolverState) and jnp.ndim(state.nit):

@@ -330,3 +330,74 @@ def kernels_work() -> bool:
     # A thread of its own is outside the caller's trace, mesh and local settings.
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(_try_a_kernel).result()
+
+
+# New inputs for a program, and for the programs inside its loops and branches.
+
+
+def variable_like(atom: Any) -> Any:
+    return core.Var(atom.aval)
+
+
+def _scan_constants(params: dict[str, Any], count: int) -> dict[str, Any]:
+    if "ft_in" in params:  # From JAX 0.12.
+        trees: Any = importlib.import_module(type(params["ft_in"]).__module__)
+        constants, *rest = params["ft_in"].unpack()
+        return {"ft_in": trees.pack(((trees.nones(count), constants), *rest))}
+    changed = {"num_consts": params["num_consts"] + count}
+    if "linear" in params:  # Up to JAX 0.9.
+        changed["linear"] = (False,) * count + tuple(params["linear"])
+    return changed
+
+
+# The parameters that `with_leading_inputs` is known to keep right.
+_CONTROL_FLOW = {
+    "cond": "branches",
+    "remat2": "jaxpr prevent_cse differentiated policy",
+    "scan": "jaxpr length reverse unroll ft_in ft_out num_consts num_carry linear "
+    "_split_transpose",
+    "while": "cond_jaxpr cond_nconsts body_jaxpr body_nconsts",
+}
+
+
+def with_leading_inputs(
+    eqn: Any, rewrite: Callable[[Jaxpr], tuple[Jaxpr, list[Any]]]
+) -> Any:
+    """A loop or a branch with its programs rewritten; any other equation as it is.
+
+    `rewrite` gives an open program with more leading inputs, and the atoms for them.
+    """
+    name, params, inputs = eqn.primitive.name, dict(eqn.params), list(eqn.invars)
+    known = name in _CONTROL_FLOW and params.keys() <= {*_CONTROL_FLOW[name].split()}
+    if not known or eqn.effects or isinstance(params.get("prevent_cse"), tuple):
+        return eqn
+    if any(contents(inner)[2] for inner in inner_programs(eqn)):
+        return eqn
+
+    def closed(new: Jaxpr, like: Jaxpr) -> Jaxpr:
+        return new if type(new) is type(like) else type(like)(new, [])
+
+    def replace(key: str) -> list[Any]:
+        new, atoms = rewrite(params[key])
+        params[key] = closed(new, params[key])
+        return atoms
+
+    if name == "cond":
+        rewritten = list(map(rewrite, params["branches"]))
+        atoms, branches = [atom for _, own in rewritten for atom in own], []
+        for (new, own), old in zip(rewritten, params["branches"], strict=True):
+            mine = dict(zip(own, new.invars, strict=False))
+            leading = [mine[a] if a in mine else variable_like(a) for a in atoms]
+            every = [*leading, *new.invars[len(own) :]]
+            branches.append(closed(part_of(new, every, new.outvars, new.eqns), old))
+        params["branches"], inputs[1:1] = tuple(branches), atoms
+    elif name == "while":
+        start = 0
+        for part in ("cond", "body"):
+            inputs[start:start] = atoms = replace(f"{part}_jaxpr")
+            start = params[f"{part}_nconsts"] = params[f"{part}_nconsts"] + len(atoms)
+    else:
+        inputs[:0] = atoms = replace("jaxpr")
+        if name == "scan":
+            params.update(_scan_constants(params, len(atoms)))
+    return eqn.replace(invars=inputs, params=params)

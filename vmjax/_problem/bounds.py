@@ -14,10 +14,13 @@ from jax import Array, lax
 
 from vmjax._core.jax_compat import is_tracer, zeros_like
 from vmjax._core.settings import array_field, settings
+from vmjax._problem.cautions import warn
 from vmjax._problem.fixed import is_traced, traced_masks
 from vmjax._problem.layout import Layout, is_array
+from vmjax._problem.order import typed_order
 from vmjax._problem.prefixes import brief, broadcasts, leaf_names, spread
 from vmjax._problem.problem import Box
+from vmjax._problem.tables import as_arrays, is_table
 
 
 @settings
@@ -91,6 +94,8 @@ def _as_bounds(bounds: Any, n: int, pairs: bool) -> Bounds:
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return Bounds(bounds.lb, bounds.ub)
+    if is_table(bounds):
+        bounds = as_arrays(bounds)
     if isinstance(bounds, Iterator):
         bounds = list(bounds)
     form = f"{n} (min, max) pairs" if pairs else "one pair (lower, upper)"
@@ -121,6 +126,12 @@ def _as_array(value: Any, missing: float, name: str) -> Any:
             entry = entry.tolist()
         if isinstance(entry, list | tuple):
             return list(map(fill, entry))
+        if type(entry) is int:  # It may fit no integer dtype, or even no float.
+            return (
+                float(entry)
+                if entry.bit_length() < 1024
+                else (-1, 1)[entry > 0] * np.inf
+            )
         return missing if entry is None else entry
 
     try:
@@ -169,6 +180,22 @@ def _side(side: Any, x0: Any, layout: Layout, missing: float, name: str) -> list
                 array = array.astype(jnp.finfo(dtype).dtype)
         leaves.append(array)
     return leaves
+
+
+def _warn_of_order(bounds: Bounds, x0: Any, layout: Layout, names: list[str]) -> None:
+    """Flat bounds follow JAX's order of the leaves, which sorts the keys of a dict."""
+    n, floating = sum(map(math.prod, layout.shapes)), set(layout.positions)
+    if len(floating) < 2 or not any(
+        _is_row(v, n) for v in (bounds.lower, bounds.upper)
+    ):
+        return
+    if tuple(i for i in typed_order(x0) if i in floating) != layout.positions:
+        listed = ", ".join(names[i] for i in layout.positions[:6])
+        warn(
+            "The bounds are matched to x0 in the order of its sorted keys "
+            f"({listed}{', ...' if len(floating) > 6 else ''}), not as typed. "
+            "Give vmjax.Bounds(lower, upper) with a dict for each side."
+        )
 
 
 def _holds_a_point(lower: Any, upper: Any) -> Any:
@@ -248,6 +275,7 @@ def as_box(
     lower = _side(bounds.lower, x0, layout, -np.inf, "The lower bound")
     upper = _side(bounds.upper, x0, layout, np.inf, "The upper bound")
     names = leaf_names(x0)
+    _warn_of_order(bounds, x0, layout, names)
     for i, low, high in zip(layout.positions, lower, upper, strict=True):
         if not _traced((low, high)):
             _check_order(low, high, names[i])

@@ -4,6 +4,7 @@ What is known to be fixed leaves the solver's vector, so that no method sees it.
 traced mask cannot decide a shape: its entries stay, between equal bounds.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vmjax._core.jax_compat import is_tracer
+from vmjax._problem.cautions import check_start
 from vmjax._problem.layout import Layout
 from vmjax._problem.prefixes import brief, broadcasts, leaf_names, spread
 
@@ -39,19 +41,28 @@ def _as_mask(part: Any, shape: tuple[int, ...], name: str) -> Any:
     return mask
 
 
+def _parts(fixed: Any, x0: Any) -> list[Any]:
+    return spread(fixed, x0, "fixed", "False for what is free")
+
+
 def _masks(fixed: Any, x0: Any, layout: Layout) -> list[Any]:
     """For each floating leaf, booleans that broadcast to it."""
-    parts, names = spread(fixed, x0, "fixed", "False for what is free"), leaf_names(x0)
+    parts, names = _parts(fixed, x0), leaf_names(x0)
     places = zip(layout.positions, layout.shapes, strict=True)
     return [_as_mask(parts[i], shape, names[i]) for i, shape in places]
 
 
 def free_layout(x0: Any, fixed: Any) -> Layout:
-    """The layout of `x0`, without what `fixed` is known to hold."""
-    layout = Layout.of(x0)
+    """The layout of a user's `x0`, without what `fixed` is known to hold."""
+    layout = _without(Layout.of(x0), x0, fixed)
+    check_start(x0, _parts(fixed, x0))
+    return dataclasses.replace(layout, keeps_order=True)
+
+
+def _without(layout: Layout, x0: Any, fixed: Any) -> Layout:
     if fixed is None:
         return layout
-    masks = [np.False_ if is_tracer(m) else m for m in _masks(fixed, x0, layout)]
+    masks = [np.False_ if is_tracer(m) else m for m in _masks(fixed, x0, layout.whole)]
     if not any(mask.any() for mask in masks):
         return layout
     free = layout.without(masks, x0)

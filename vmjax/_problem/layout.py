@@ -1,5 +1,6 @@
 """Between the user's pytree and the solver's real vector."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -16,6 +17,10 @@ from jax.sharding import PartitionSpec, reshard
 
 from vmjax._core.jax_compat import is_tracer
 from vmjax._linalg.vectors import Blocks, Vector, shard_like
+from vmjax._problem.cautions import how_to_register, is_plain_dataclass
+from vmjax._problem.models import not_parameters
+from vmjax._problem.order import in_order
+from vmjax._problem.tables import as_arrays
 
 
 def is_array(leaf: Any) -> bool:
@@ -34,16 +39,29 @@ def _only_numbers(x: Any) -> bool:
     return isinstance(x, numbers.Number)
 
 
+def _is_huge(leaf: Any) -> bool:
+    """Whether it is an integer that no array can hold."""
+    return isinstance(leaf, int) and not -(2**63) <= leaf < 2**64
+
+
 def as_parameters(x0: Any) -> Any:
     """Read numbers, lists of them and lone integer arrays as one float array."""
+    x0 = as_arrays(x0)
     if _only_numbers(x0):
-        try:
+        with contextlib.suppress(ValueError):  # Ragged, so a pytree after all.
             x0 = np.asarray(x0)
-        except ValueError:  # Ragged, so a pytree after all.
-            return x0
+        if is_array(x0) and x0.dtype == object:  # Huge integers, or fractions.
+            x0 = x0.astype(complex if any(map(np.iscomplexobj, x0.flat)) else float)
+    if any(map(_is_huge, jax.tree.leaves(x0))):
+        x0 = in_order(jax.tree.map(lambda v: float(v) if _is_huge(v) else v, x0), x0)
     if is_array(x0) and jnp.issubdtype(x0.dtype, jnp.integer):
         return x0.astype(jax.dtypes.canonicalize_dtype(float))
     return x0
+
+
+def _may_hold_numbers(leaf: Any) -> bool:
+    fields = {} if isinstance(leaf, type) else getattr(leaf, "__dict__", {})
+    return is_plain_dataclass(leaf) or any(map(is_floating, fields.values()))
 
 
 def _on_mesh(leaf: Any) -> bool:
@@ -96,6 +114,15 @@ def _put(base: Any, part: Any, indices: Any, shape: tuple[int, ...]) -> Array:
     return reshard(full, sharding) if any(sharding.spec) and not batch else full
 
 
+def _as_held(value: Any, dtype: Any) -> Array:
+    if value is None:
+        return jnp.zeros((), dtype)
+    if isinstance(value, jax.Array) or np.ndim(value):
+        return jnp.asarray(value, dtype)
+    # A scalar would be compiled into the program.
+    return jnp.asarray(np.full(1, value, dtype)).reshape(())
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where the floating leaves of a pytree sit in the solver's vector.
@@ -117,6 +144,10 @@ class Layout:
     pieces: int = 0  # if not packed: `Blocks` of this many equal runs, not of leaves
     _unfixed: "Layout | None" = None
     _free: tuple[bytes | None, ...] = ()  # of each leaf fixed in part, a bit an entry
+    # Whether `restore` keeps the order of dicts. Optax's callers evaluate them sorted.
+    keeps_order: bool = dataclasses.field(default=False, compare=False)
+    # For `prepare` only, and only if something is fixed: x0, as `whole` has its leaves.
+    start: Any = dataclasses.field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, tree: Any, name: str = "x0") -> "Layout":
@@ -124,12 +155,15 @@ class Layout:
         moving = {i: leaf for i, leaf in enumerate(leaves) if is_floating(leaf)}
         types = [jax.typeof(leaf) for leaf in moving.values()]
         if not any(kind.size for kind in types):
+            advice = "Give float arrays, or write 1.0 for 1."
+            for leaf in filter(_may_hold_numbers, leaves):
+                advice = how_to_register(leaf)
             raise ValueError(
                 f"{name} holds no floating-point numbers to optimize; got {tree!r}. "
-                "Give float arrays, or write 1.0 for 1."
+                + advice
             )
         shardings = tuple(kind.sharding for kind in types)
-        return cls(
+        layout = cls(
             treedef,
             tuple(moving),
             tuple(kind.shape for kind in types),
@@ -137,14 +171,26 @@ class Layout:
             packed=not any(map(_on_mesh, moving.values())),
             shardings=shardings if any(any(s.spec) for s in shardings) else (),
         )
+        still = not_parameters(tree)
+        if still is None or not any(still[i] for i in moving):
+            return layout
+        layout = layout.without([np.bool_(still[i]) for i in moving], tree)
+        if not layout.size:
+            raise ValueError(
+                f"{name} holds no nnx.Param, and no other Flax variable is optimized. "
+                "Make them a subclass of nnx.Param, or give their bare arrays."
+            )
+        return layout
 
     def without(self, masks: Sequence[Any], tree: Any) -> "Layout":
-        """The layout of what is False in these masks, one for each floating leaf."""
+        """This layout, less what is True in the masks: one for each leaf of `whole`."""
         positions, shapes, dtypes, shardings = [], [], [], []
         free: list[bytes | None] = []
-        leaves, packed = self.floating(tree), True
-        for i, mask, leaf in zip(self.positions, masks, leaves, strict=True):
-            if mask.all():
+        whole, packed = self.whole, True
+        for i, mask, leaf in zip(
+            whole.positions, masks, whole.floating(tree), strict=True
+        ):
+            if mask.all() or i not in self._indices:
                 continue
             kind = jax.typeof(leaf)
             shape, sharding, bits = kind.shape, kind.sharding, None
@@ -165,7 +211,7 @@ class Layout:
             tuple(dtypes),
             packed,
             tuple(shardings) if any(any(s.spec) for s in shardings) else (),
-            _unfixed=self,
+            _unfixed=whole,
             _free=tuple(free),
         )
 
@@ -236,7 +282,7 @@ class Layout:
             if i in given and indices is None:
                 full.append(given[i])
                 continue
-            base = jnp.asarray(0 if start is None else start[k], dtype)
+            base = _as_held(None if start is None else start[k], dtype)
             if i in given:
                 full.append(_put(base, given[i], indices, shape))
             else:
@@ -287,14 +333,14 @@ class Layout:
 
     def restore(self, leaves: Sequence[Any], like: Any = None) -> Any:
         """Undo `floating`. The rest is as in `like`; else None, or 0 if fixed."""
-        if (whole := self._unfixed) is not None:
-            start = None if like is None else whole.floating(like)
-            return whole.restore(self.fill(leaves, start), like)
+        whole = self.whole
+        leaves = self.fill(leaves, None if like is None else whole.floating(like))
         count = self.treedef.num_leaves
         full = [None] * count if like is None else self.treedef.flatten_up_to(like)
-        for i, leaf in zip(self.positions, leaves, strict=True):
+        for i, leaf in zip(whole.positions, leaves, strict=True):
             full[i] = leaf
-        return self.treedef.unflatten(full)
+        tree = self.treedef.unflatten(full)
+        return in_order(tree, like) if self.keeps_order else tree
 
     def join(self, leaves: Sequence[Any], gradient: bool = False) -> Vector:
         """Floating leaves to a vector. JAX's complex gradients are conjugated."""

@@ -14,6 +14,7 @@ from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, settings
 from vmjax._problem.layout import as_parameters, is_array
 from vmjax._problem.objective import as_scalar
+from vmjax._problem.tables import as_arrays
 
 
 @settings
@@ -203,6 +204,7 @@ def _as_data(data: Any, rows: int) -> Any:
         numeric = all(isinstance(v, numbers.Number) for v in jax.tree.leaves(data))
         if numeric and not any(isinstance(row, dict) for row in data):
             data = np.asarray(data)
+    data = as_arrays(data)
     for path, leaf in jax.tree.leaves_with_path(data):
         if not is_array(leaf) or leaf.shape[:1] != (rows,):
             got = f"shape {leaf.shape}" if is_array(leaf) else repr(leaf)

@@ -2,7 +2,7 @@
 
 `jit` keys its cache on the function object, so it misses a change in what the
 function closes over, and compiles anew for each new lambda. Here the function is
-traced afresh, the arrays that it captured become arguments, and the key is the
+traced afresh, the arrays and numbers in it become arguments, and the key is the
 traced program itself.
 """
 
@@ -14,11 +14,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from vmjax._core import jax_compat
 from vmjax._core.settings import array_field, settings
+from vmjax._problem.literals import lift
 from vmjax._problem.programs import Program, inline
+from vmjax._problem.tables import other_readings
 
 
 @settings
@@ -29,7 +30,7 @@ class Traced:
     output: Any
     differentiable: bool  # False if a derivative rule of the user's was left out
     constants: list[Any] = array_field()
-    arguments: list[Any] = array_field()
+    arguments: list[Any] = array_field()  # the numbers that were literals
 
     def __call__(self, x: Any) -> Any:
         inputs = (*self.constants, *jax.tree.leaves(x), *self.arguments)
@@ -42,39 +43,22 @@ class Traced:
 
 
 def _trace(
-    function: Callable[[Any, Any], Any],
-    x: Any,
-    args: Any,
-    kinds: tuple[type, ...],
-    rules: bool,
-    owner: Any,
+    function: Callable[[Any, Any], Any], x: Any, args: Any, rules: bool, owner: Any
 ) -> Traced:
-    leaves, treedef = jax.tree.flatten(args)
-    rebuild = functools.partial(jax.tree.unflatten, treedef)
-    lifted = {
-        i: leaf
-        for i, leaf in enumerate(leaves)
-        if isinstance(leaf, kinds) and not isinstance(leaf, bool)
-    }
-
-    def call(x: Any, values: list[Any]) -> Any:
-        given = dict(zip(lifted, values, strict=True))
-        filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return function(x, rebuild(filled) if lifted else args)
-
-    values = list(lifted.values())
-    jaxpr, constants, shapes = jax_compat.stage(call, x, values)
-    program = first = Program(jaxpr, rules, owner)
+    jaxpr, constants, shapes = jax_compat.stage(lambda x: function(x, args), x)
+    lifted, numbers = lift(jaxpr, args)
+    program = first = Program(lifted, rules, owner)
     if first.private:
 
-        def opened(*inputs: Any, constants: list[Any] = constants) -> list[Any]:
-            return inline(jaxpr, [*constants, *jax.tree.leaves(inputs)], rules)
+        def opened(x: Any, constants: list[Any] = constants) -> list[Any]:
+            return inline(jaxpr, [*constants, *jax.tree.leaves(x)], rules)
 
         with contextlib.suppress(Exception):  # If it fails, the program stays private.
-            flat, constants, _ = jax_compat.stage(opened, x, values)
-            program = Program(flat, rules, owner)
+            flat, arrays, _ = jax_compat.stage(opened, x)
+            flat, scalars = lift(flat, args)
+            program, constants, numbers = Program(flat, rules, owner), arrays, scalars
     output = jax.tree.structure(shapes)
-    return Traced(program, output, not first.skips_rules, constants, values)
+    return Traced(program, output, not first.skips_rules, constants, numbers)
 
 
 def trace(
@@ -87,22 +71,24 @@ def trace(
 ) -> Traced:
     """Trace `function(x, args)` for inputs shaped like `x`.
 
-    Numbers in `args` become arguments too. If the function needs their values
-    (an integer as a shape, a float in an `if`) they are left as they are.
+    The function gets `args` itself. Only if that fails are tables in it, such as a
+    pandas Series, replaced by their arrays.
 
     Args:
         rules: Whether the result may be differentiated.
         owner: The user's function. A private program stays compiled while it lives.
     """
-    leaves, owner = jax.tree.leaves(args), inspect.unwrap(owner)
-    inexact = (float, complex, np.inexact)
-    for kinds in ((*inexact, int, np.integer), inexact):
-        if any(isinstance(leaf, kinds) for leaf in leaves):
-            try:
-                return _trace(function, x, args, kinds, rules, owner)
-            except Exception:  # If it is the function's own, it comes again below.
-                continue
-    return _trace(function, x, args, (), rules, owner)
+    owner, readings = inspect.unwrap(owner), other_readings(args)
+
+    def attempt(args: Any) -> Traced:
+        try:
+            return _trace(function, x, args, rules, owner)
+        except Exception:
+            for other in readings:
+                return attempt(other)
+            raise
+
+    return attempt(args)
 
 
 # By the id of a user's function and by our own: the latest private call, compiled.

@@ -14,6 +14,7 @@ from vmjax._api.batch.pool import Pool
 from vmjax._api.batch.problems import Problems
 from vmjax._api.result import Result
 from vmjax._core.jax_compat import is_tracer
+from vmjax._problem.order import in_order
 from vmjax._problem.tracing import compiled
 
 
@@ -70,10 +71,12 @@ def trace_for_devices(
             return jax.sharding.reshard(leaf, NamedSharding(inside, P()))
         return leaf
 
+    def build_inside(row: Any) -> Any:
+        one = fill(row)
+        return build(in_order(jax.tree.map(local, one), one))
+
     with jax.sharding.use_abstract_mesh(inside):
-        return Problems.of(
-            lambda row: build(jax.tree.map(local, fill(row))), rows
-        ), mesh
+        return Problems.of(build_inside, rows), mesh
 
 
 def _place(tree: Any, mesh: Mesh, split: bool) -> Any:

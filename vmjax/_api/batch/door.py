@@ -16,6 +16,7 @@ from vmjax._api.watch import bars, monitor
 from vmjax._core.jax_compat import is_transformed
 from vmjax._core.settings import check_integer
 from vmjax._problem.layout import as_parameters, is_array
+from vmjax._problem.order import in_order
 
 
 def minimize_batch(
@@ -139,4 +140,5 @@ def minimize_batch(
     start = fill(rows)["x0"]
     if len(layout.whole.positions) < layout.treedef.num_leaves:
         start = jax.tree.map(for_each, start, fill([None] * len(rows))["x0"])
-    return dataclasses.replace(result, x=layout.restore(result.x, start))
+    x = in_order(layout.restore(result.x, start), x0)
+    return dataclasses.replace(result, x=x, jac=in_order(result.jac, x))

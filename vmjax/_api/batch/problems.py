@@ -6,12 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, settings
+from vmjax._problem.cautions import warn
 from vmjax._problem.layout import is_array
+from vmjax._problem.order import in_order
+from vmjax._problem.tables import is_table
 from vmjax._problem.tracing import Traced, trace
+
+# The share of the spread of some data from which its rounding deserves a warning.
+_VISIBLE = 1e-3
 
 
 @settings
@@ -71,6 +78,24 @@ def _is_none(node: Any) -> bool:
     return node is None
 
 
+def _warn_if_rounded(rows: Any, name: str) -> None:
+    """Rows reach the objective as JAX arrays, which may be narrower than NumPy's."""
+    if not isinstance(rows, np.ndarray) or rows.dtype.kind not in "iuf":
+        return
+    dtype = jax.dtypes.canonicalize_dtype(rows.dtype)
+    if dtype == rows.dtype or not (finite := rows[np.isfinite(rows)]).size:
+        return
+    with np.errstate(over="ignore"):
+        error = np.abs(finite.astype(dtype) - finite).max()
+    spread = np.ptp(finite) or np.abs(finite).max()
+    if error > (_VISIBLE * spread if rows.dtype.kind == "f" else 0):
+        warn(
+            f"{name} has a row for each problem, so the objective gets it in {dtype}, "
+            f"which changes entries by up to {error:.3g}. Shift or scale it first, or "
+            "turn on jax_enable_x64."
+        )
+
+
 def take_rows(
     tree: dict[str, Any], axes: dict[str, Any]
 ) -> tuple[list[Any], Callable[[list[Any]], dict[str, Any]]]:
@@ -89,11 +114,13 @@ def take_rows(
     ]
     treedef: Any
     keyed, treedef = jax.tree.flatten_with_path(tree)
-    rows, counts = {}, {}
+    rows, counts, tables = {}, {}, {}
     for i, ((path, leaf), axis) in enumerate(zip(keyed, axis_of, strict=True)):
         name = path[0].key + jax.tree_util.keystr(path[1:])
         if isinstance(axis, bool) or not isinstance(axis, numbers.Integral | None):
             raise TypeError(f"in_axes holds integers and None; got {axis!r}.")
+        if axis == 0 and is_table(leaf) and leaf.shape:
+            tables[i] = name, leaf
         if axis is None or not is_array(leaf):
             continue
         if not -leaf.ndim <= int(axis) < leaf.ndim:
@@ -101,8 +128,15 @@ def take_rows(
                 f"{name} has shape {leaf.shape}, with no axis {axis} to count the "
                 "problems. If they all share it, give it None in in_axes."
             )
+        if path[0].key == "args":
+            _warn_if_rounded(leaf, name)
         rows[i] = jnp.moveaxis(leaf, int(axis), 0) if axis else leaf
         counts[name] = rows[i].shape[0]
+    lengths = set(counts.values())
+    for i, (name, table) in tables.items():  # One of another length is shared.
+        if not lengths or table.shape[0] in lengths:
+            rows[i], counts[name] = np.asarray(table), table.shape[0]
+            _warn_if_rounded(rows[i], name)
     if len(set(counts.values())) != 1:
         sizes = ", ".join(f"{name} has {count}" for name, count in counts.items())
         raise ValueError(
@@ -113,6 +147,7 @@ def take_rows(
 
     def fill(values: list[Any]) -> dict[str, Any]:
         given = dict(zip(rows, values, strict=True))
-        return treedef.unflatten(given.get(i, v) for i, (_, v) in enumerate(keyed))
+        filled = treedef.unflatten(given.get(i, v) for i, (_, v) in enumerate(keyed))
+        return in_order(filled, tree)
 
     return list(rows.values()), fill

@@ -76,7 +76,8 @@ class NewtonCG(Method):
         """Trace the function as the objective is, so that its data is never stale."""
 
         def apply(both: tuple[Vector, Vector], _: Any) -> Vector:
-            output = self.preconditioner(*map(layout.unpack, both))
+            x = layout.whole.restore(layout.fill(layout.split(both[0]), layout.start))
+            output = self.preconditioner(x, layout.unpack(both[1]))
             return layout.join(layout.checked(output, "The preconditioner's result"))
 
         leaves = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))

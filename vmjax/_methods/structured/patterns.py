@@ -149,7 +149,7 @@ def detect(function: Traced, pick: Callable[[Any], Array], x: Any) -> Pattern:
     unknown = {
         i: np.broadcast_to(np.zeros((), jnp.result_type(leaf)), np.shape(leaf))
         for i, leaf in enumerate(leaves)
-        if is_tracer(leaf) or isinstance(leaf, float)
+        if is_tracer(leaf) or any(leaf is number for number in function.arguments)
     }
 
     def sparsity(spread: Callable[[Array], Array], size: int) -> Any:

@@ -1,0 +1,38 @@
+"""The leaves of a Flax NNX model that are not parameters. Flax is never imported."""
+
+import sys
+from typing import Any
+
+import jax
+
+
+def _nodes(tree: Any, *kinds: type) -> list[Any]:
+    return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kinds))
+
+
+def not_parameters(tree: Any) -> list[bool] | None:
+    """For each leaf, whether a model or state holds it outside an `nnx.Param`.
+
+    None if there is no such leaf. A state of bare arrays, as `nnx.Optimizer` passes
+    on, is all parameters.
+    """
+    nnx = sys.modules.get("flax.nnx")
+    if nnx is None:
+        return None
+    flags: list[bool] = []
+    for outer in _nodes(tree, nnx.Module, nnx.State, nnx.Variable):
+        inner = _nodes(outer, nnx.Variable)
+        marked = any(isinstance(node, nnx.Variable) for node in inner)
+        for node in inner:
+            still = marked and not isinstance(node, nnx.Param)
+            flags += [still] * len(jax.tree.leaves(node))
+    return flags if any(flags) else None
+
+
+def shares_parameters(tree: Any) -> bool:
+    """Whether one `nnx.Param` stands in two places, which a pytree would part."""
+    nnx = sys.modules.get("flax.nnx")
+    if nnx is None:
+        return False
+    found = [id(v) for v in _nodes(tree, nnx.Param) if isinstance(v, nnx.Param)]
+    return len(set(found)) < len(found)
