@@ -125,6 +125,9 @@ def _solve(
     result = finish(loop, differentiable(given, x0, run), layout)
     nhev = result.nhev - loop.method.hessian_products(first.state.metric)
     x = layout.shard_like(result.x, leaves)
+    if not (whole := layout.whole).packed and whole is not layout:
+        jac = whole.shard_like(whole.floating(result.jac), start)  # Its zeros too.
+        result = dataclasses.replace(result, jac=whole.restore(jac))
     return dataclasses.replace(result, x=x, history=history, nhev=nhev)
 
 

@@ -232,7 +232,7 @@ def _round_inward(lower: Array, upper: Array, dtype: Any) -> tuple[Array, Array]
     return jnp.where(room, inner_low, low), jnp.where(room, inner_high, high)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, keep_unused=True)  # For their devices.
 def _pack(
     layout: Layout,
     leaves: list[Any],
