@@ -14,8 +14,13 @@ from jax import Array, lax
 
 from vmjax._core.jax_compat import is_tracer, zeros_like
 from vmjax._core.settings import array_field, settings
+from vmjax._problem.cautions import warn
+from vmjax._problem.fixed import is_traced, traced_masks
 from vmjax._problem.layout import Layout, is_array
+from vmjax._problem.order import typed_order
+from vmjax._problem.prefixes import brief, broadcasts, leaf_names, spread
 from vmjax._problem.problem import Box
+from vmjax._problem.tables import as_arrays, is_table
 
 
 @settings
@@ -63,11 +68,6 @@ def _traced(tree: Any) -> bool:
     return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def _brief(value: Any) -> str:
-    text = " ".join(repr(value).split())
-    return text if len(text) <= 120 else text[:117] + "..."
-
-
 def _refuse_if_ambiguous(bounds: Any, pairs: bool) -> None:
     """For two variables, two pairs have the shape of (lower, upper).
 
@@ -83,7 +83,7 @@ def _refuse_if_ambiguous(bounds: Any, pairs: bool) -> None:
         foreign = type(bounds) is list and all(type(row) is tuple for row in bounds)
     if foreign:
         raise ValueError(
-            f"bounds={_brief(bounds)} is ambiguous for two variables: it could be "
+            f"bounds={brief(bounds)} is ambiguous for two variables: it could be "
             "(lower, upper), or a (min, max) pair for each variable. Write "
             "vmjax.Bounds(lower, upper)."
         )
@@ -94,12 +94,14 @@ def _as_bounds(bounds: Any, n: int, pairs: bool) -> Bounds:
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return Bounds(bounds.lb, bounds.ub)
+    if is_table(bounds):
+        bounds = as_arrays(bounds)
     if isinstance(bounds, Iterator):
         bounds = list(bounds)
     form = f"{n} (min, max) pairs" if pairs else "one pair (lower, upper)"
     wanted = f"bounds must be vmjax.Bounds(lower, upper), SciPy's Bounds, or {form}"
     if not _is_sequence(bounds):
-        raise TypeError(f"{wanted}; got {_brief(bounds)}.")
+        raise TypeError(f"{wanted}; got {brief(bounds)}.")
     if n == 2:
         _refuse_if_ambiguous(bounds, pairs)
     if not pairs and len(bounds) == 2:
@@ -113,7 +115,7 @@ def _as_bounds(bounds: Any, n: int, pairs: bool) -> Bounds:
                 for side in zip(*bounds, strict=True)
             )
             return Bounds(*(side[0] if len(side) == 1 else side for side in sides))
-    raise ValueError(f"{wanted}; got {_brief(bounds)}.")
+    raise ValueError(f"{wanted}; got {brief(bounds)}.")
 
 
 def _as_array(value: Any, missing: float, name: str) -> Any:
@@ -124,6 +126,12 @@ def _as_array(value: Any, missing: float, name: str) -> Any:
             entry = entry.tolist()
         if isinstance(entry, list | tuple):
             return list(map(fill, entry))
+        if type(entry) is int:  # It may fit no integer dtype, or even no float.
+            return (
+                float(entry)
+                if entry.bit_length() < 1024
+                else (-1, 1)[entry > 0] * np.inf
+            )
         return missing if entry is None else entry
 
     try:
@@ -135,25 +143,7 @@ def _as_array(value: Any, missing: float, name: str) -> Any:
             return array
     except (TypeError, ValueError):
         pass
-    raise TypeError(f"{name} must hold real numbers or None; got {_brief(value)}.")
-
-
-def _spread(prefix: Any, tree: Any, name: str) -> list[Any]:
-    """The part of `prefix` that applies to each leaf of `tree`."""
-    whole: Any = jax.tree.structure(tree)
-    if prefix is None or _is_number(prefix) or is_array(prefix) or whole.num_nodes == 1:
-        return [prefix] * whole.num_leaves
-    top: Any
-    children, top = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
-    try:
-        parts = top.flatten_up_to(prefix)
-    except (ValueError, TypeError):
-        raise ValueError(
-            f"{name} must be a pytree prefix of x0, with None where there is no "
-            f"limit. x0 has {top} where {name} has {_brief(prefix)}."
-        ) from None
-    spread = map(functools.partial(_spread, name=name), parts, children)
-    return list(itertools.chain.from_iterable(spread))
+    raise TypeError(f"{name} must hold real numbers or None; got {brief(value)}.")
 
 
 def _side(side: Any, x0: Any, layout: Layout, missing: float, name: str) -> list[Any]:
@@ -165,7 +155,7 @@ def _side(side: Any, x0: Any, layout: Layout, missing: float, name: str) -> list
         arrays = [flat[end - size : end].reshape(shape) for end, size, shape in places]
         given = [side] * len(arrays)
     else:
-        parts = _spread(side, x0, name)
+        parts = spread(side, x0, name, "None where there is no limit")
         given = [parts[i] for i in layout.positions]
         arrays = [_as_array(part, missing, name) for part in given]
 
@@ -174,8 +164,7 @@ def _side(side: Any, x0: Any, layout: Layout, missing: float, name: str) -> list
         given, arrays, layout.shapes, layout.dtypes, strict=True
     ):
         array = array.reshape(()) if array.shape == (1,) else array
-        axes = zip(array.shape[::-1], shape[::-1], strict=False)
-        if array.ndim > len(shape) or any(a not in (1, b) for a, b in axes):
+        if not broadcasts(array.shape, shape):
             raise ValueError(
                 f"{name} has shape {array.shape}, which does not broadcast to the "
                 f"shape {shape} in x0."
@@ -191,6 +180,22 @@ def _side(side: Any, x0: Any, layout: Layout, missing: float, name: str) -> list
                 array = array.astype(jnp.finfo(dtype).dtype)
         leaves.append(array)
     return leaves
+
+
+def _warn_of_order(bounds: Bounds, x0: Any, layout: Layout, names: list[str]) -> None:
+    """Flat bounds follow JAX's order of the leaves, which sorts the keys of a dict."""
+    n, floating = sum(map(math.prod, layout.shapes)), set(layout.positions)
+    if len(floating) < 2 or not any(
+        _is_row(v, n) for v in (bounds.lower, bounds.upper)
+    ):
+        return
+    if tuple(i for i in typed_order(x0) if i in floating) != layout.positions:
+        listed = ", ".join(names[i] for i in layout.positions[:6])
+        warn(
+            "The bounds are matched to x0 in the order of its sorted keys "
+            f"({listed}{', ...' if len(floating) > 6 else ''}), not as typed. "
+            "Give vmjax.Bounds(lower, upper) with a dict for each side."
+        )
 
 
 def _holds_a_point(lower: Any, upper: Any) -> Any:
@@ -227,10 +232,16 @@ def _round_inward(lower: Array, upper: Array, dtype: Any) -> tuple[Array, Array]
     return jnp.where(room, inner_low, low), jnp.where(room, inner_high, high)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _pack(layout: Layout, leaves: list[Any], lower: list[Any], upper: list[Any]) -> Box:
+@functools.partial(jax.jit, static_argnums=0, keep_unused=True)  # For their devices.
+def _pack(
+    layout: Layout,
+    leaves: list[Any],
+    lower: list[Any],
+    upper: list[Any],
+    masks: list[Any],
+) -> Box:
     sides = []
-    for leaf, low, high in zip(leaves, lower, upper, strict=True):
+    for leaf, low, high, mask in zip(leaves, lower, upper, masks, strict=True):
         if jnp.iscomplexobj(leaf):
             limits = complex(-np.inf, -np.inf), complex(np.inf, np.inf)
             sides.append([jnp.full_like(leaf, limit) for limit in limits])
@@ -238,27 +249,37 @@ def _pack(layout: Layout, leaves: list[Any], lower: list[Any], upper: list[Any])
         low, high = (jnp.broadcast_to(v, leaf.shape) for v in (low, high))
         low, high = (v + zeros_like(leaf, v.dtype) for v in (low, high))  # Sharded.
         low, high = _round_inward(low, high, leaf.dtype)
+        if mask is not None:
+            mask = jnp.broadcast_to(mask, leaf.shape)
+            low, high = (jnp.where(mask, leaf, v) for v in (low, high))
         # An empty box becomes NaN, which ends the solve as NOT_FINITE.
         valid, nan = _holds_a_point(low, high), jnp.full_like(leaf, jnp.nan)
         sides.append([jnp.where(valid, v, nan) for v in (low, high)])
-    return Box(*map(layout.join, zip(*sides, strict=True)))
+    return Box(*(layout.join(layout.narrow(side)) for side in zip(*sides, strict=True)))
 
 
-def as_box(bounds: Any, x0: Any, layout: Layout, *, pairs: bool) -> Box | None:
+def as_box(
+    bounds: Any, x0: Any, layout: Layout, *, pairs: bool, fixed: Any = None
+) -> Box | None:
     """Check any form of bounds and pack it as x is packed; None if nothing is bound.
 
     A plain sequence is read as SciPy reads it: with `pairs` as n pairs (min, max),
     like `minimize`, and otherwise as one pair (lower, upper), like `least_squares`.
+    What a traced `fixed` holds gets equal bounds.
     """
-    if bounds is None:
+    if bounds is None and not is_traced(fixed):
         return None
+    masks, free, layout = traced_masks(fixed, x0, layout), layout, layout.whole
+    bounds = Bounds() if bounds is None else bounds
     bounds = _as_bounds(bounds, sum(map(math.prod, layout.shapes)), pairs)
     lower = _side(bounds.lower, x0, layout, -np.inf, "The lower bound")
     upper = _side(bounds.upper, x0, layout, np.inf, "The upper bound")
-    paths = [path for path, _ in jax.tree.leaves_with_path(x0)]
+    names = leaf_names(x0)
+    _warn_of_order(bounds, x0, layout, names)
     for i, low, high in zip(layout.positions, lower, upper, strict=True):
         if not _traced((low, high)):
-            _check_order(low, high, "x0" + jax.tree_util.keystr(paths[i]))
-    if not _traced((lower, upper)) and all(np.isinf(v).all() for v in lower + upper):
+            _check_order(low, high, names[i])
+    known = not _traced((lower, upper, masks))
+    if known and all(np.isinf(v).all() for v in lower + upper):
         return None
-    return _pack(layout, layout.floating(x0), lower, upper)
+    return _pack(free, layout.floating(x0), lower, upper, masks)
