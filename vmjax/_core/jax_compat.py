@@ -344,15 +344,16 @@ def _apart(trial: Callable[[], bool]) -> bool:
 
 
 # A call that checkify does not look into: see `checks.py`. It is lowered in place,
-# and any other transformation opens it.
+# and differentiation opens it.
 
 
 def _open(*inputs: Any, body: Jaxpr) -> list[Any]:
     return evaluate(body, inputs)
 
 
-def _batch_opened(inputs: Sequence[Any], dims: Sequence[Any], body: Jaxpr) -> Any:
-    outputs = jax.vmap(functools.partial(_open, body=body), tuple(dims))(*inputs)
+def _batch_sealed(inputs: Sequence[Any], dims: Sequence[Any], body: Jaxpr) -> Any:
+    mapped = jax.vmap(functools.partial(_open, body=body), tuple(dims))
+    outputs = sealed(*stage(lambda: mapped(*inputs))[:2])
     return outputs, [0] * len(outputs)
 
 
@@ -375,7 +376,7 @@ def _sealed_primitive() -> Any:
     primitive.def_impl(_open)
     primitive.def_abstract_eval(lambda *_, body: [var.aval for var in body.outvars])
     mlir.register_lowering(primitive, mlir.lower_fun(_open))
-    batching.primitive_batchers[primitive] = _batch_opened
+    batching.primitive_batchers[primitive] = _batch_sealed
     ad.primitive_jvps[primitive] = _jvp_opened
     return primitive
 

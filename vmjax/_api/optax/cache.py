@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from vmjax._core.checks import transfers
+
 
 @jax.tree_util.register_pytree_with_keys_class
 class _Unnamed(dict):
@@ -49,6 +51,7 @@ def cache_of(gradient: Any) -> dict[str, Any]:
     return _Unnamed(*jax.tree.flatten(gradient))
 
 
+@transfers
 def drop_cached_value(state: Any) -> Any:
     """Make `optax.value_and_grad_from_state` evaluate afresh on its next call.
 

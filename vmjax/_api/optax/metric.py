@@ -20,6 +20,7 @@ from vmjax._api.optax.calls import (
     resume,
 )
 from vmjax._api.optax.keywords import method_for
+from vmjax._core.checks import unchecked
 from vmjax._core.settings import check_nonnegative
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, norm, select
@@ -70,6 +71,7 @@ def _damp(s: Vector, y: Vector, mean: Array, damping: Any) -> tuple[Vector, Arra
 
 
 @compiled("layout", "minibatch")
+@unchecked
 def _update(
     method: Method,
     problem: Problem | None,
