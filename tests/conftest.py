@@ -1,15 +1,18 @@
 """Tests run in float64 on 8 CPU devices, with strict dtype and rank promotion."""
 
 import functools
+import importlib.metadata
 import os
 
 # The suite is bound by compilation, which these flags more than halve. The README's
 # code runs without them, and so does everything if XLA_FLAGS is set to "".
-os.environ.setdefault(
-    "XLA_FLAGS",
+FLAGS = (
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_parallel_codegen_split_count=1"
 )
+if int(importlib.metadata.version("jaxlib").split(".")[1]) < 11:  # Later it aborts.
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax

@@ -259,15 +259,12 @@ class Loop:
         if exam is None:
             d = probe.step(problem, point, sizes, trend, self.limits)
         else:
+            more = problem, run.state, exam, new, decision.trial
+            first = examination.blank(point.x)
             exam, d = lax.cond(
                 going_on,
-                lambda: examination.next_probe(
-                    problem, run.state, run.examination, new, decision.trial
-                ),
-                lambda: (
-                    examination.blank(point.x),
-                    examination.first_probe(problem, point, sizes, trend),
-                ),
+                lambda: examination.next_probe(*more),
+                lambda: (first, examination.first_probe(problem, point, sizes, trend)),
             )
         due = going_on | (phase != PROBE) | floor.stalled(trend, self.limits)
         due |= floor.moves_nothing(problem.eps, point.x, plan.direction, sizes, trend)

@@ -42,5 +42,5 @@ def room(problem: Problem, x: Vector) -> tuple[Vector, Vector]:
 def least_gain(eps: float, state: State, exam: Examination) -> Array:
     """A fall in f that rounding does not explain."""
     size = jnp.abs(state.point.f).astype(exam.level.dtype)
-    own = 4 * eps * state.sizes.sensitivity + 8 * state.trend.scatter
-    return 8 * negligible(eps) * size + own + 4 * negligible(eps) ** 2 * exam.energy
+    rounded = 8 * negligible(eps) * size + 4 * negligible(eps) ** 2 * exam.energy
+    return rounded + 8 * state.trend.scatter

@@ -1,15 +1,11 @@
 """The first stage: a unit for each variable."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, each, max_abs, select
-from vmjax._loop.examination.common import (
-    draw,
-    least_gain,
-    room,
-)
+from vmjax._loop.examination.common import draw, least_gain, room
 from vmjax._loop.examination.solve import begin_solve
 from vmjax._loop.floor import Sizes, Trend
 from vmjax._loop.state import Examination, State
@@ -27,20 +23,15 @@ def _scatter(problem: Problem, point: Point, units: Vector, seed: Array) -> Vect
     has died away, the other side shows nothing.
     """
     signs = draw(units, seed)
-    s = (
-        units
-        * signs
-        * jnp.where(dot(signs, abs(signs)) < 0, -1, 1).astype(vectors.dtype_of(units))
+    signs *= jnp.where(dot(signs, abs(signs)) < 0, -1, 1).astype(
+        vectors.dtype_of(units)
     )
-    s = each(
-        lambda s, x, g, u: jnp.where(
-            (u == jnp.abs(x)) & (g != 0), -jnp.sign(g) * jnp.abs(s), s
-        ),
-        s,
-        point.x,
-        point.g,
-        units,
-    )
+
+    def entry(u: Array, sign: Array, x: Array, g: Array) -> Array:
+        downhill = (u == jnp.abs(x)) & (g != 0)
+        return u * jnp.where(downhill, -jnp.sign(g) * jnp.abs(sign), sign)
+
+    s = each(entry, units, signs, point.x, point.g)
     if problem.box is None:
         return s
 
@@ -72,9 +63,7 @@ def scale_round(
     finite = jnp.isfinite(change) & jnp.isfinite(curvature)
 
     def energy(x: Array, s: Array, y: Array) -> Array:
-        return jnp.where(
-            s == 0, 0, jnp.abs(y * x) * jnp.abs(x / jnp.where(s == 0, 1, s))
-        )
+        return jnp.abs(y * x) * jnp.abs(x / jnp.where(s == 0, jnp.inf, s))
 
     most = max_abs(each(energy, x, s, y))
     # A wild unit spoils the measure of all the others, and only ever upwards.
@@ -99,7 +88,7 @@ def scale_round(
     def unit(x: Array, g: Array, s: Array, y: Array, width: Array) -> Array:
         s, least = jnp.abs(s), share * jnp.abs(x)
         measured = (
-            jnp.sqrt(level) * jnp.sqrt(s) / jnp.sqrt(jnp.where(y == 0, 1, abs(y)))
+            jnp.sqrt(level) * jnp.sqrt(s) * lax.rsqrt(jnp.where(y == 0, 1, abs(y)))
         )
         # With no change in its gradient, a variable is too short a step, or unused.
         cap = level / eps / jnp.where(g == 0, 1, jnp.abs(g))
@@ -119,15 +108,12 @@ def scale_round(
         off = (u > 32 * jnp.abs(s)) | (16 * u < jnp.abs(s))
         return ((s != 0) & off).astype(dtype)
 
-    before, rounds = exam, exam.count + 1
+    rounds = exam.count + 1
     settled = finite & (max_abs(each(misses, units, s)) == 0) & (rounds > 1)
     settled &= cuts == exam.tries
+    level, most = select(finite, (level, most), (exam.level, exam.energy))
     exam = exam._replace(
         count=rounds, tries=cuts, level=level, energy=most, units=units
-    )
-    exam = exam._replace(
-        level=jnp.where(finite, level, before.level),
-        energy=jnp.where(finite, most, before.energy),
     )
     seed = trend.restarts + 7 * rounds
     again = exam, _scatter(problem, point, units, seed)

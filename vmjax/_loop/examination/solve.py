@@ -1,16 +1,11 @@
 """The second stage: the Newton step, by conjugate gradients on differences."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, each, max_abs, select
-from vmjax._loop.examination.common import (
-    LEAP,
-    SOLVE,
-    draw,
-    room,
-)
+from vmjax._loop.examination.common import LEAP, SOLVE, draw, room
 from vmjax._loop.state import Examination, State
 from vmjax._problem.problem import Point, Problem
 
@@ -21,36 +16,37 @@ STEPS = 10
 MOST_LONGER, FURTHER = 5, 32
 
 
+def _hold(
+    problem: Problem, point: Point, exam: Examination, r: Vector, least: Array
+) -> tuple[Vector, Vector]:
+    """The units, zero for each variable that a bound holds, and the step onto it."""
+    down, up = room(problem, point.x)
+    gap = each(lambda g, down, up: jnp.where(g > 0, -down, up), point.g, down, up)
+
+    def arrives(gap: Array, r: Array, u: Array) -> Array:
+        return (jnp.abs(gap) < jnp.minimum(jnp.abs(r), 1) * u) | (u == 0)
+
+    held = each(arrives, gap, r, exam.units)
+    # One that might leave its bound waits until its slope is among the steepest.
+    steepest = max_abs(each(lambda held, r: jnp.where(held, 0, r), held, r))
+    steepest = jnp.where(steepest**2 * exam.level > 8 * least, steepest, 0)
+
+    def unit(u: Array, held: Array, r: Array, down: Array, up: Array) -> Array:
+        waits = (jnp.minimum(down, up) < u) & (4 * jnp.abs(r) < steepest)
+        return jnp.where(held | waits, 0, u)
+
+    step = each(lambda held, gap: jnp.where(held, gap, 0), held, gap)
+    return each(unit, exam.units, held, r, down, up), step
+
+
 def begin_solve(
     problem: Problem, point: Point, exam: Examination, seed: Array, least: Array
 ) -> tuple[Examination, Vector]:
-    """Variables that would go to a bound are put there, and take no further part."""
-    g, units, step = point.g, exam.units, vectors.zeros_like(point.g)
-    r = g * units / exam.level
+    units, step = exam.units, vectors.zeros_like(point.g)
+    level = jnp.where(exam.level > 0, exam.level, 1)
     if problem.box is not None:
-        down, up = room(problem, point.x)
-        gap = each(lambda g, down, up: jnp.where(g > 0, -down, up), g, down, up)
-        held = each(lambda gap, r, u: jnp.abs(gap) < jnp.abs(r) * u, gap, r, units)
-        held = each(
-            lambda a, u, gap: (a & (jnp.abs(gap) <= u)) | (u == 0), held, units, gap
-        )
-        step, r = each(jnp.where, held, gap, step), each(jnp.where, held, step, r)
-        units = each(lambda held, u: jnp.where(held, 0, u), held, units)
-        # One that might leave its bound waits until its slope is among the steepest.
-        steepest = max_abs(r)
-        steepest = jnp.where(steepest**2 * exam.level > 8 * least, steepest, 0)
-        weak = each(
-            lambda r, u, down, up: (
-                (jnp.minimum(down, up) < u) & (4 * jnp.abs(r) < steepest)
-            ),
-            r,
-            units,
-            down,
-            up,
-        )
-        r, units = (
-            each(lambda weak, v: jnp.where(weak, 0, v), weak, v) for v in (r, units)
-        )
+        units, step = _hold(problem, point, exam, point.g * units / level, least)
+    r = point.g * units / level
     # A gradient that is exactly zero, as on a saddle, stands for a rounding error.
     hidden = abs(draw(r, seed + 1)) * -problem.eps
     r = each(lambda r, e, u: jnp.where((r == 0) & (u > 0), e, r), r, hidden, units)
@@ -120,9 +116,8 @@ def solve_step(
     )
     d = _along(units, p * (dot(r, y) / curvature) - r)
     d = select(over, leap * jnp.where(gain < 0, -1, 1).astype(gain.dtype), d)
-    longer = (
-        exam._replace(tries=exam.tries + 1),
-        state.direction
-        * jnp.where(seen > 0, jnp.clip(seen**-0.5, 10, FURTHER**2), FURTHER),
+    factor = lax.rsqrt(
+        jnp.where(seen > 0, jnp.clip(seen, FURTHER**-4, 0.01), FURTHER**-2)
     )
+    longer = exam._replace(tries=exam.tries + 1), state.direction * factor
     return select(further, longer, (after, d))
