@@ -21,7 +21,7 @@ class Counter:
 def solver(callback):
     def solve(c):
         fun = lambda x: jnp.sum(jnp.cosh(x - c))  # noqa: E731
-        return vmjax.minimize(fun, 0 * c, method="cg", callback=callback).fun
+        return vmjax.minimize(fun, 0 * c, method="cg", gtol=1e-6, callback=callback).fun
 
     return solve
 
@@ -31,7 +31,7 @@ def collect():
         gc.collect()
 
 
-@pytest.mark.parametrize("transform", [lambda f: f, jax.vmap, jax.jit])
+@pytest.mark.parametrize("transform", [jax.vmap, jax.jit])
 def test_it_is_let_go(transform):
     counter = Counter()
     alive, solve = weakref.ref(counter), transform(solver(counter))

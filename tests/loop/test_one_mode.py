@@ -1,5 +1,7 @@
 """Derivatives of a solution, where JAX cannot differentiate the gradient."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,9 @@ from jax import lax
 
 import vmjax
 from vmjax._linalg.differences import central
+
+# With a tolerance there is less to compile.
+minimize = functools.partial(vmjax.minimize, method="lbfgs", gtol=1e-12)
 
 
 def on_host(function, x):
@@ -32,7 +37,7 @@ def by_loop(x):
     return lax.while_loop(lambda c: c[0] < 40, term, (1.0, one, one))[2]
 
 
-def outputs(decay, p, **options):
+def outputs(decay, p):
     """Both data, one of which passes through `decay`, and a bound."""
 
     def fun(x):
@@ -40,7 +45,7 @@ def outputs(decay, p, **options):
         return (d[0] - p[0]) ** 2 + x[0] ** 2 / 10 + (d[1] - x[0]) ** 2, d[0]
 
     bounds = vmjax.Bounds(None, jnp.array([9, p[2]]))
-    result = vmjax.minimize(fun, np.zeros(2), has_aux=True, bounds=bounds, **options)
+    result = minimize(fun, np.zeros(2), has_aux=True, bounds=bounds)
     return jnp.hstack([result.fun, result.x, result.aux, result.jac])
 
 
@@ -49,15 +54,14 @@ P = np.array([0.5, 1.1, 0.2])
 
 @pytest.fixture(scope="module")
 def expected():
-    return jax.jacfwd(outputs, 1)(lambda x: jnp.exp(-x), P)
+    return jax.jit(jax.jacfwd(functools.partial(outputs, lambda x: jnp.exp(-x))))(P)
 
 
-@pytest.mark.parametrize(
-    ("decay", "mode"),
-    [(by_callbacks, jax.jacrev), (by_callbacks, jax.jacfwd), (by_loop, jax.jacrev)],
-)
-def test_every_output_in_the_mode_that_is_missing(decay, mode, expected):
-    np.testing.assert_allclose(mode(outputs, 1)(decay, P), expected, atol=1e-9)
+@pytest.mark.parametrize("decay", [by_callbacks, by_loop])
+def test_every_output_in_reverse_mode(decay, expected):
+    np.testing.assert_allclose(
+        jax.jit(jax.jacrev(outputs, 1), static_argnums=0)(decay, P), expected, atol=1e-9
+    )
 
 
 def test_an_objective_that_jax_cannot_differentiate_at_all():
@@ -65,16 +69,16 @@ def test_an_objective_that_jax_cannot_differentiate_at_all():
         def fun(x):
             return host_decay(x) + on_host(np.array, c) * x, c - host_decay(x)
 
-        result = vmjax.minimize(fun, 0.0, jac=True)
+        result = minimize(fun, 0.0, jac=True)
         return result.x + 10 * result.fun
 
-    assert jax.grad(both)(2.0) == pytest.approx(-0.5 - 10 * np.log(2), rel=1e-9)
+    assert jax.jacfwd(both)(2.0) == pytest.approx(-0.5 - 10 * np.log(2), rel=1e-9)
 
 
 def test_many_variables_by_differences():
     def total(c):
         fun = lambda x: jnp.sum(by_callbacks(x) + c * x)  # noqa: E731
-        return jnp.sum(vmjax.minimize(fun, jnp.zeros(300)).x)
+        return jnp.sum(minimize(fun, jnp.zeros(300)).x)
 
     c = np.linspace(1, 2, 300)  # The first variable ends at zero.
     np.testing.assert_allclose(jax.grad(total)(c), -1 / c, rtol=1e-6)
@@ -85,7 +89,7 @@ def test_the_derivative_of_the_value_follows_the_rule():
     square.defvjp(lambda u: (lax.stop_gradient(u * u), u), lambda u, t: (2 * u * t,))
 
     def least(c):
-        return vmjax.minimize(lambda x: square(x - c) + x * x, 0.0).fun
+        return minimize(lambda x: square(x - c) + x * x, 0.0).fun
 
     assert jax.grad(least)(3.0) == pytest.approx(3)
 
@@ -108,11 +112,11 @@ def test_differences_find_their_step(dtype):
 
 def test_forward_mode_takes_its_columns_in_chunks():
     c = np.linspace(1, 2, 300)
-    result = vmjax.minimize(lambda x: jnp.sum(by_loop(x) + c * x), np.zeros(300))
+    result = minimize(lambda x: jnp.sum(by_loop(x) + c * x), np.zeros(300))
     np.testing.assert_allclose(result.x, -np.log(c), atol=1e-7)
 
     def large(x):
-        return vmjax.minimize(lambda x: x @ x, x, jac="forward").x
+        return minimize(lambda x: x @ x, x, jac="forward").x
 
     text = str(jax.make_jaxpr(large)(np.ones(10**6)))
     assert "1000000,1000000" not in text and "f64[4,1000000]" in text

@@ -6,9 +6,11 @@ from typing import Any
 from vmjax._api.assembly import as_arguments, assemble
 from vmjax._api.result import Result
 from vmjax._api.solve import solve
+from vmjax._core.checks import transfers
 from vmjax._problem.layout import as_parameters
 
 
+@transfers
 def minimize(
     fun: Callable[..., Any],
     x0: Any,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vmjax._core.checks import transfers
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, settings
 from vmjax._core.status import Status
@@ -20,7 +21,7 @@ class History(NamedTuple):
     """One entry for the start and one for each iteration.
 
     Under `jit` or `vmap` the arrays have room for the whole budget, and entries past
-    `nit` are NaN (zero for `nfev`).
+    `nit` are NaN (zero for `nfev`), or inf under `jax.debug_nans`.
 
     Attributes:
         fun: The value.
@@ -71,6 +72,7 @@ class InverseHessian:
         product = flat.join(layout.split(self._times(layout.join(flat.split(v)))))
         return layout.widen(product, 0)
 
+    @transfers
     def __matmul__(self, other: Any) -> Any:
         layout, whole = self.layout, self.layout.whole
         like_x = jax.tree.structure(other) == layout.treedef and (
@@ -83,6 +85,7 @@ class InverseHessian:
         leaves = layout.checked(other, "The right side of hess_inv @")
         return layout.unpack(self._times(layout.join(leaves)))
 
+    @transfers
     def todense(self, max_size: int = 10_000) -> Array:
         """The n by n matrix, if n is at most `max_size`."""
         n = self.shape[0]
@@ -134,6 +137,7 @@ class Result:
     state: Any = array_field()
 
     @property
+    @transfers
     def success(self) -> Array:
         """Whether the status is `CONVERGED`."""
         return self.status == int(Status.CONVERGED)
@@ -161,6 +165,7 @@ class Result:
             )
         return InverseHessian(self._layout, self._method, self.state)
 
+    @transfers
     def _summary(self) -> dict[str, str]:
         def span(values: Any, form: str) -> str:
             low, high = (format(pick(values), form) for pick in (np.nanmin, np.nanmax))

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from vmjax._api.result import History, Result
 from vmjax._api.watch import bars, monitor
+from vmjax._core.checks import transfers
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.status import Status
 from vmjax._linalg.vectors import Vector, dtype_of, equal
@@ -104,7 +105,7 @@ def _solve(
     state: State | None,
     listener: Array | None,
     layout: Layout,
-    history_length: int,
+    history_length: monitor.Room | None,
     progress: bool,
 ) -> Result:
     leaves = layout.narrow(start)
@@ -131,6 +132,7 @@ def _solve(
     return dataclasses.replace(result, x=x, history=history, nhev=nhev)
 
 
+@transfers
 def solve(
     loop: Loop,
     layout: Layout,
@@ -140,7 +142,7 @@ def solve(
     callback: Callable[[monitor.Iterate], Any] | None = None,
     progress: bool = False,
 ) -> Result:
-    length = monitor.history_length(loop.limits) if history else 0
+    length = monitor.history_length(loop.limits) if history else None
     listener = number = None
     if callback is not None:
         whole = dataclasses.replace(layout.whole, keeps_order=layout.keeps_order)

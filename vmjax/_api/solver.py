@@ -11,6 +11,7 @@ from jax import Array, lax
 from vmjax._api.assembly import as_arguments, assemble, require_pairs_only
 from vmjax._api.result import Result
 from vmjax._api.solve import begin, finish
+from vmjax._core.checks import transfers
 from vmjax._core.jax_compat import is_transformed
 from vmjax._core.status import RUNNING
 from vmjax._linalg.vectors import Blocks, shard_like
@@ -192,6 +193,7 @@ class Solver:
         packed = not isinstance(state.run.state.point.x, Blocks)
         return loop, dataclasses.replace(layout, packed=packed)
 
+    @transfers
     def init(self, x0: Any, args: Any = ()) -> SolverState:
         """The state at `x0`. If there is a `fun`, it is evaluated there."""
         x0 = as_parameters(x0)
@@ -202,6 +204,7 @@ class Solver:
         method = loop.method if loop.method.traits.looks_inside else None
         return SolverState(_hide(layout.restore(leaves, x0)), run, method)
 
+    @transfers
     def step(self, state: SolverState, args: Any = ()) -> SolverState:
         """One iteration, with the `args` of `init`. Once done, it changes nothing."""
         if self._fun is None:
@@ -210,11 +213,13 @@ class Solver:
         run, leaves = _step(loop, state.run, layout=layout)
         return state._replace(params=_hide(layout.restore(leaves, state.x)), run=run)
 
+    @transfers
     def ask(self, state: SolverState) -> Any:
         """The point at which the value and the gradient are wanted next."""
         loop, layout = self._loop_for(state)
         return layout.restore(_ask(loop, state.run, layout=layout), state.x)
 
+    @transfers
     def tell(self, state: SolverState, value: Any, grad: Any) -> SolverState:
         """Take in the value and gradient at `ask(state)`. Once done, nothing changes.
 
@@ -230,10 +235,12 @@ class Solver:
         run, leaves = _tell(loop, state.run, f, g, aux, layout=layout)
         return state._replace(params=_hide(layout.restore(leaves, x)), run=run)
 
+    @transfers
     def done(self, state: SolverState) -> Array:
         """Whether the solve is over, with success or without."""
         return state.run.status != RUNNING
 
+    @transfers
     def result(self, state: SolverState) -> Result:
         """What `minimize` would return, had its budget of iterations ended here."""
         result = self._result(state)

@@ -13,6 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vmjax._core.checks import unchecked
 from vmjax._core.kernel import one_kernel
 from vmjax._core.settings import array_field, settings
 from vmjax._linalg import vectors
@@ -90,6 +91,7 @@ class Loop:
     def trip(self, run: Run) -> Run:
         return self.tell(run, self.problem.evaluate(self.ask(run)))
 
+    @unchecked
     def tell(self, run: Run, new: Point) -> Run:
         """Take in the evaluation at `ask(run)`."""
         state, limits, eps = run.state, self.limits, self.problem.eps

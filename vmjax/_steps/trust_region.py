@@ -101,10 +101,11 @@ class TrustRegion(StepControl):
             room = jnp.minimum(radius, 4 * state.length) / length(step.d)
             stretch = jnp.where(concave & (room > 1), room, 1)
             step = step._replace(d=step.d * stretch, value=step.value * stretch)
+        span = length(step.d if model.units is None else step.d * model.units)
         state = TrustRegionState(
             radius=radius,
-            length=length(step.d if model.units is None else step.d * model.units),
-            predicted=step.value,
+            length=jnp.where(g_size == 0, 0, span),  # With no gradient these are NaN.
+            predicted=jnp.where(g_size == 0, 0, step.value),
             first_g=first_g,
             creep=jnp.where(fresh, 0, state.creep),
             rejections=jnp.where(fresh, 0, state.rejections),

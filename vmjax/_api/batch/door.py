@@ -13,12 +13,14 @@ from vmjax._api.batch.pool import Pool
 from vmjax._api.batch.problems import spell_out, take_rows
 from vmjax._api.result import Result
 from vmjax._api.watch import bars, monitor
+from vmjax._core.checks import transfers
 from vmjax._core.jax_compat import is_transformed
 from vmjax._core.settings import check_integer
 from vmjax._problem.layout import as_parameters, is_array
 from vmjax._problem.order import in_order
 
 
+@transfers
 def minimize_batch(
     fun: Callable[..., Any],
     x0: Any,
@@ -120,7 +122,7 @@ def minimize_batch(
 
     problems, mesh = trace_for_devices(build, fill, rows, devices)
     layout = seen["layout"]
-    length = monitor.history_length(seen["limits"], count) if history else 0
+    length = monitor.history_length(seen["limits"], count) if history else None
     bar = bars.reserve() if progress else None
     listener = number = None
     if callback is not None:

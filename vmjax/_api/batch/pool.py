@@ -58,7 +58,7 @@ class Pool:
     layout: Layout
     lanes: int | None
     keep_state: bool
-    history_length: int
+    history_length: monitor.Room | None
     problems: Problems = array_field()
     listener: Any = array_field()
     bar: Any = array_field()
@@ -204,4 +204,4 @@ class Pool:
 
 def _entry(before: Run, after: Run) -> History:
     """A history with room for one entry, where the latest therefore lands."""
-    return monitor.record(monitor.empty_history(1, after), before, after)
+    return monitor.record(monitor.empty_history(monitor.Room(1), after), before, after)

@@ -20,7 +20,7 @@ from vmjax._api.optax.calls import (
     resume,
 )
 from vmjax._api.optax.keywords import method_for
-from vmjax._core.checks import unchecked
+from vmjax._core.checks import transfers, unchecked
 from vmjax._core.settings import check_nonnegative
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, norm, select
@@ -179,12 +179,14 @@ def scale_by_metric(
         check_nonnegative("damping", damping)
     who = "vmjax.scale_by_metric"
 
+    @transfers
     def init(params: Any) -> Any:
         if not any(map(is_floating, jax.tree.leaves(params))):
             return optax.EmptyState()  # A mask or a partition left it nothing.
         prepared, layout, _ = prepare(method, params, objective)
         return _init(prepared, layout.floating(params), layout=layout)
 
+    @transfers
     def update(
         updates: Any,
         state: Any,

@@ -26,6 +26,7 @@ from vmjax._api.optax.calls import (
 from vmjax._api.optax.keywords import Default, method_for
 from vmjax._api.optax.metric import scale_by_metric
 from vmjax._api.solve import blank_point
+from vmjax._core.checks import transfers
 from vmjax._core.settings import check_nonnegative
 from vmjax._core.status import RUNNING, Status
 from vmjax._linalg import vectors
@@ -60,11 +61,13 @@ class OptaxState(NamedTuple):
         return self.cache["grad"]
 
     @property
+    @transfers
     def stopped(self) -> Array:
         """Whether updates are zero until the parameters or the objective change."""
         return self.status != int(Status.MAXITER)
 
     @property
+    @transfers
     def failed(self) -> Array:
         """Whether it has stopped, and not at a minimum."""
         return self.stopped & (self.status != int(Status.CONVERGED))
@@ -274,11 +277,13 @@ def as_optax(
     def with_tree(state: OptaxState, layout: Layout) -> OptaxState:
         return state._replace(cache=cache_of(layout.restore(state.grad)))
 
+    @transfers
     def init(params: chex.ArrayTree) -> OptaxState:
         prepared, layout, problem = prepare(method, params, objective)
         loop = Loop(problem, prepared, search)  # type: ignore[arg-type]
         return with_tree(_init(loop, layout.floating(params), layout=layout), layout)
 
+    @transfers
     def update(
         updates: Any,
         state: OptaxState,

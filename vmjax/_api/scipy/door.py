@@ -19,6 +19,7 @@ from vmjax._api.assembly import assemble, require_pairs_only
 from vmjax._api.scipy.objective import HostObjective
 from vmjax._api.scipy.options import Options
 from vmjax._api.solve import begin, finish
+from vmjax._core.checks import transfers
 from vmjax._core.status import RUNNING, Status
 from vmjax._loop import stopping
 from vmjax._loop.loop import Loop
@@ -122,6 +123,7 @@ class _Minimizer:
         """`shgo` looks up what a method takes by this, SciPy's name for a callable."""
         return "_custom"
 
+    @transfers
     def __call__(
         self,
         fun: Callable[..., Any],

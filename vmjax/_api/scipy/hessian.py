@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from vmjax._api.result import InverseHessian
+from vmjax._core.checks import transfers
 
 _times = jax.jit(InverseHessian.__matmul__)
 
@@ -35,6 +36,7 @@ class Operator(LinearOperator):
         super().__init__(np.float64, inverse.shape)
         self._inverse = jax.device_get(inverse)
 
+    @transfers
     def _matmat(self, v: Any) -> np.ndarray:
         with jax.enable_x64(True):
             return np.array(_times(self._inverse, np.asarray(v, float)))

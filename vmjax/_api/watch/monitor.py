@@ -24,7 +24,14 @@ from vmjax._problem.layout import Layout
 MAX_HISTORY = 10_000_000
 
 
-def history_length(limits: Limits, count: int = 1) -> int:
+class Room(NamedTuple):
+    """The size of a history, and whether what is unused may be NaN, or else is inf."""
+
+    length: int
+    nan: bool = True
+
+
+def history_length(limits: Limits, count: int = 1) -> Room:
     """The room that each of `count` solves needs."""
     budgets = (limits.maxiter, limits.maxfev)
     known = [int(b) for b in budgets if not is_tracer(b)]
@@ -35,13 +42,13 @@ def history_length(limits: Limits, count: int = 1) -> int:
             f"history=True makes room for every iteration{solves}, so it needs a "
             f"maxiter that is not traced and is at most {most}."
         )
-    return min(known) + 1
+    return Room(min(known) + 1, nan=not jax.debug_nans.value)
 
 
-def empty_history(length: int, run: Run) -> History:
-    blank = jnp.full(length, jnp.nan, run.state.t.dtype)
+def empty_history(room: Room, run: Run) -> History:
+    blank = jnp.full(room.length, jnp.nan if room.nan else jnp.inf, run.state.t.dtype)
     values = blank.astype(run.state.point.f.dtype)
-    return History(values, blank, blank, jnp.zeros(length, jnp.int32))
+    return History(values, blank, blank, jnp.zeros(room.length, jnp.int32))
 
 
 def record(history: History, before: Run, after: Run) -> History:
