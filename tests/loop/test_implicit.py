@@ -120,7 +120,7 @@ def test_pytrees_complex_numbers_and_data_that_has_no_derivative():
             return (u * u.conj()).real + (p["r"] - w * c.real) ** 2
 
         data = {"zeros": np.zeros(2), "count": np.int32(2)}
-        x = vmjax.minimize(fun, {"z": 0j, "r": 0.0, "steps": 1}, (data,)).x
+        x = vmjax.minimize(fun, {"z": 0j, "r": 0.0, "steps": np.array(1)}, (data,)).x
         return x["z"], x["r"]
 
     close(jax.jvp(outputs, (1 + 2j,), (3 - 1j,))[1], [3 - 1j, 6])

@@ -90,12 +90,7 @@ def test_ask_and_tell():
 
 @pytest.mark.parametrize(
     "method",
-    [
-        "partitioned",
-        "sparse-newton",
-        vmjax.SparseHessian(pattern=np.tri(5, k=1) - np.tri(5, k=-2)),
-        vmjax.Broyden(initial=np.eye(5) + 1),
-    ],
+    ["partitioned", "sparse-newton"],
 )
 def test_methods_that_know_each_variable_by_its_place(method):
     springs = vmjax.Separable(lambda u: (u[0] - u[1]) ** 2, np.c_[0:4, 1:5])
@@ -103,6 +98,17 @@ def test_methods_that_know_each_variable_by_its_place(method):
     result = vmjax.minimize(springs, x0, method=method, fixed=fixed)
     assert result.success
     assert_allclose(result.x, [1, 2, 3, 4, 4])
+
+
+def test_matrices_in_settings_cover_all_variables():
+    def prepared(method):
+        fixed = [False, True, False]
+        return assemble(jnp.sum, np.ones(3), (), method=method, fixed=fixed)[0].method
+
+    initial = prepared(vmjax.Broyden(initial=np.diag([1.0, 2, 3]))).initial
+    assert_array_equal(initial, np.diag([1, 3]))
+    pattern = prepared(vmjax.SparseHessian(pattern=np.eye(3, k=1))).pattern
+    assert_array_equal([pattern.rows, pattern.columns], [[0, 1], [0, 1]])
 
 
 def test_a_preconditioner_sees_the_fixed_values():

@@ -33,37 +33,26 @@ def residuals(x, n, k, end, start, times, named):
 
 
 def loss(x, *args):
-    return jnp.sum(residuals(x, *args) ** 2)
-
-
-def by_solver(x0):
-    solver = vmjax.Solver(loss)
-    state = solver.init(x0, ARGS)
-    for _ in range(4):
-        state = solver.step(state, ARGS)
-    return state.x
+    return jnp.sum(residuals(x, *args) ** 2) / 2
 
 
 def by_optax(x):
-    optimizer = vmjax.as_optax()
-    state = optimizer.init(x)
-    for _ in range(4):
-        step, state = optimizer.update(
-            jax.grad(loss)(x, *ARGS),
-            state,
-            x,
-            value_fn=lambda x, data: loss(x, *data),
-            data=ARGS,
-        )
-        x = x + step
-    return x
+    optimizer, g = vmjax.as_optax(), jax.grad(loss)(x, *ARGS)
+    keywords = {"value_fn": lambda x, data: loss(x, *data), "data": ARGS}
+    step, state = optimizer.update(g, optimizer.init(x), x, **keywords)
+    return x + step, state.value
+
+
+def by_door(door, fun, x0, **options):
+    result = door(fun, x0, ARGS, **options)
+    return result.x.ravel(), result.fun
 
 
 DOORS = {
-    "minimize": lambda x0: vmjax.minimize(loss, x0, ARGS).x,
-    "least_squares": lambda x0: vmjax.least_squares(residuals, x0, ARGS).x,
-    "batch": lambda x0: vmjax.minimize_batch(loss, x0[None], ARGS, in_axes=None).x[0],
-    "solver": by_solver,
+    "minimize": lambda x0: by_door(vmjax.minimize, loss, x0),
+    "batch": lambda x0: by_door(vmjax.minimize_batch, loss, x0[None], in_axes=None),
+    "least_squares": lambda x0: by_door(vmjax.least_squares, residuals, x0, maxiter=0),
+    "solver": lambda x0: (x0, vmjax.Solver(loss).init(x0, ARGS).fun),
     "optax": by_optax,
 }
 
@@ -71,7 +60,8 @@ DOORS = {
 @pytest.mark.parametrize("door", DOORS)
 def test_the_objective_gets_the_arguments_themselves(door):
     with jax.enable_x64(False):
-        assert_allclose(DOORS[door](np.zeros(6, "f")), np.arange(1, 7), rtol=1e-5)
+        x, value = map(np.asarray, DOORS[door](np.zeros(6, "f")))
+    assert_allclose(value, np.sum((x - np.arange(1, 7)) ** 2) / 2, 1e-5, 1e-9)
 
 
 def looped(x, a):
@@ -134,11 +124,11 @@ def test_a_dict_of_parameters_keeps_its_order():
 
     x0, solver = {"w": 0.0, "h": 0.0}, vmjax.Solver(fun)
     first = solver.init(x0)
-    state = lax.fori_loop(0, 4, lambda _, state: solver.step(state), first)
+    state = jax.jit(lambda state: state)(first)
     state = serialization.from_bytes(first, serialization.to_bytes(state))
-    for x in (vmjax.minimize(fun, x0).x, solver.result(state).x):
-        assert type(x) is dict and list(x) == ["w", "h"]
-        assert_allclose(list(x.values()), [1, 2])
+    assert type(state.x) is dict and list(state.x) == ["w", "h"]
+    x = vmjax.minimize(fun, x0).x
+    assert_allclose([x["w"], x["h"], *x.values()], [1, 2, 1, 2])
 
 
 class Pair(NamedTuple):

@@ -93,7 +93,10 @@ def notify(
     if whole is not layout:
         x = whole.join(layout.fill(layout.split(point.x), start))
         point = point._replace(x=x, g=whole.join(layout.fill(layout.split(point.g))))
-    shown = run._replace(state=run.state._replace(point=point))
+    # Under vmap in JAX 0.8, a constant in the run is no array and lacks operators.
+    shown = jax.tree.map(
+        jnp.asarray, run._replace(state=run.state._replace(point=point))
+    )
     return run._replace(status=monitor.notify(listener, whole, before, shown).status)
 
 
