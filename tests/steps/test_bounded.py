@@ -179,7 +179,7 @@ def test_pytrees_of_mixed_dtypes(standard_promotion):
     def fun(p):
         return jnp.sum((p["w"] - 2) ** 2) + abs(p["z"] - 3j) ** 2 + (p["b"] + 1) ** 2
 
-    x0 = {"w": np.zeros(2, np.float32), "z": 1 + 0j, "b": 1.0, "steps": 3}
+    x0 = {"w": np.zeros(2, np.float32), "z": 1 + 0j, "b": 1.0, "steps": np.array(3)}
     bounds = Bounds(*({**dict.fromkeys(x0), **v} for v in ({"b": 0}, {"w": [0.1, 5]})))
     result = vmjax.minimize(fun, x0, bounds=bounds)
     assert result.success and result.x["b"] == 0 and result.x["w"][0] == 0.1
