@@ -18,7 +18,7 @@ def round_trip(function, *args):
 
 def test_a_result():
     def solve(x):
-        return vmjax.minimize(rosenbrock, x, history=True, maxiter=99)
+        return vmjax.minimize(rosenbrock, x, history=True, gtol=1e-9, maxiter=99)
 
     result = round_trip(solve, START).call(START)
     assert isinstance(result, vmjax.Result) and result.success

@@ -10,6 +10,8 @@ import pytest
 
 import vmjax
 
+SHORT = {"method": "cg", "search": vmjax.FixedStep(), "gtol": 0, "maxiter": 2}
+
 
 class Counter:
     calls = 0
@@ -21,7 +23,7 @@ class Counter:
 def solver(callback):
     def solve(c):
         fun = lambda x: jnp.sum(jnp.cosh(x - c))  # noqa: E731
-        return vmjax.minimize(fun, 0 * c, method="cg", gtol=1e-6, callback=callback).fun
+        return vmjax.minimize(fun, 0 * c, callback=callback, **SHORT).fun
 
     return solve
 

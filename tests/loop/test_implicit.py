@@ -225,7 +225,7 @@ def test_an_infinite_slope_at_a_bound():
         def fun(x):
             return c * jnp.sqrt(x[0]) * (1 + x[1] ** 2) + (x[1] - c) ** 2
 
-        result = vmjax.minimize(fun, [1, 1], bounds=Bounds(0))
+        result = vmjax.minimize(fun, [1, 1], bounds=Bounds(0), gtol=1e-9)
         return jnp.append(result.x, result.fun)
 
     close(jax.jit(jax.jacrev(outputs))(2.0), [0, 1, 0])

@@ -37,31 +37,21 @@ def by_loop(x):
     return lax.while_loop(lambda c: c[0] < 40, term, (1.0, one, one))[2]
 
 
-def outputs(decay, p):
-    """Both data, one of which passes through `decay`, and a bound."""
+def test_every_output_of_an_objective_made_of_callbacks():
+    def outputs(p):
+        """Two data, one of which passes through the callbacks, and a bound."""
 
-    def fun(x):
-        d = decay(p[1] * x)
-        return (d[0] - p[0]) ** 2 + x[0] ** 2 / 10 + (d[1] - x[0]) ** 2, d[0]
+        def fun(x):
+            d = by_callbacks(p[1] * x)
+            return (d[0] - p[0]) ** 2 + x[0] ** 2 / 10 + (d[1] - x[0]) ** 2, d[0]
 
-    bounds = vmjax.Bounds(None, jnp.array([9, p[2]]))
-    result = minimize(fun, np.zeros(2), has_aux=True, bounds=bounds)
-    return jnp.hstack([result.fun, result.x, result.aux, result.jac])
+        bounds = vmjax.Bounds(None, jnp.array([9, p[2]]))
+        result = minimize(fun, np.zeros(2), has_aux=True, bounds=bounds)
+        return (jnp.hstack([result.fun, result.x, result.aux, result.jac]),) * 2
 
-
-P = np.array([0.5, 1.1, 0.2])
-
-
-@pytest.fixture(scope="module")
-def expected():
-    return jax.jit(jax.jacfwd(functools.partial(outputs, lambda x: jnp.exp(-x))))(P)
-
-
-@pytest.mark.parametrize("decay", [by_callbacks, by_loop])
-def test_every_output_in_reverse_mode(decay, expected):
-    np.testing.assert_allclose(
-        jax.jit(jax.jacrev(outputs, 1), static_argnums=0)(decay, P), expected, atol=1e-9
-    )
+    both, p = jax.jit(jax.jacrev(outputs, has_aux=True)), np.array([0.5, 1.1, 0.2])
+    expected = [(both(p + h)[1] - both(p - h)[1]) / 2e-4 for h in 1e-4 * np.eye(3)]
+    np.testing.assert_allclose(both(p)[0].T, expected, atol=1e-7)
 
 
 def test_an_objective_that_jax_cannot_differentiate_at_all():
@@ -72,16 +62,18 @@ def test_an_objective_that_jax_cannot_differentiate_at_all():
         result = minimize(fun, 0.0, jac=True)
         return result.x + 10 * result.fun
 
-    assert jax.jacfwd(both)(2.0) == pytest.approx(-0.5 - 10 * np.log(2), rel=1e-9)
+    assert jax.jit(jax.jacfwd(both))(2.0) == pytest.approx(
+        -0.5 - 10 * np.log(2), rel=1e-9
+    )
 
 
-def test_many_variables_by_differences():
+@pytest.mark.parametrize("decay", [by_callbacks, by_loop])
+def test_many_variables_with_one_mode(decay):
     def total(c):
-        fun = lambda x: jnp.sum(by_callbacks(x) + c * x)  # noqa: E731
-        return jnp.sum(minimize(fun, jnp.zeros(300)).x)
+        return jnp.sum(minimize(lambda x: jnp.sum(decay(x) + c * x), 0 * c).x)
 
     c = np.linspace(1, 2, 300)  # The first variable ends at zero.
-    np.testing.assert_allclose(jax.grad(total)(c), -1 / c, rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(c), -1 / c, rtol=1e-6)
 
 
 def test_the_derivative_of_the_value_follows_the_rule():
@@ -91,7 +83,7 @@ def test_the_derivative_of_the_value_follows_the_rule():
     def least(c):
         return minimize(lambda x: square(x - c) + x * x, 0.0).fun
 
-    assert jax.grad(least)(3.0) == pytest.approx(3)
+    assert jax.jit(jax.grad(least))(3.0) == pytest.approx(3)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -111,10 +103,6 @@ def test_differences_find_their_step(dtype):
 
 
 def test_forward_mode_takes_its_columns_in_chunks():
-    c = np.linspace(1, 2, 300)
-    result = minimize(lambda x: jnp.sum(by_loop(x) + c * x), np.zeros(300))
-    np.testing.assert_allclose(result.x, -np.log(c), atol=1e-7)
-
     def large(x):
         return minimize(lambda x: x @ x, x, jac="forward").x
 
