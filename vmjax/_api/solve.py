@@ -18,6 +18,7 @@ from vmjax._loop.implicit import differentiable
 from vmjax._loop.loop import Loop
 from vmjax._loop.state import Run, State, lowest
 from vmjax._problem.layout import Layout
+from vmjax._problem.order import in_order
 from vmjax._problem.problem import Point
 from vmjax._problem.tracing import compiled
 
@@ -84,23 +85,39 @@ def finish(loop: Loop, run: Run, layout: Layout) -> Result:
     )
 
 
+def notify(
+    listener: Array, layout: Layout, start: list[Array], before: Run, run: Run
+) -> Run:
+    """`monitor.notify`, for a listener that sees the fixed values in `start` too."""
+    whole, point = layout.whole, run.state.point
+    if whole is not layout:
+        x = whole.join(layout.fill(layout.split(point.x), start))
+        point = point._replace(x=x, g=whole.join(layout.fill(layout.split(point.g))))
+    # Under vmap in JAX 0.8, a constant in the run is no array and lacks operators.
+    shown = jax.tree.map(
+        jnp.asarray, run._replace(state=run.state._replace(point=point))
+    )
+    return run._replace(status=monitor.notify(listener, whole, before, shown).status)
+
+
 @compiled("layout", "history_length", "progress")
 def _solve(
     loop: Loop,
-    leaves: list[Array],
+    start: list[Array],
     state: State | None,
     listener: Array | None,
     layout: Layout,
     history_length: int,
     progress: bool,
 ) -> Result:
+    leaves = layout.narrow(start)
     given, x0 = loop, layout.join(leaves)
-    loop, x, state = lax.stop_gradient((given, x0, state))
+    loop, x, state, start = lax.stop_gradient((given, x0, state, start))
 
     def trip(before: Run, history: History | None) -> tuple[Run, History | None]:
         run = loop.trip(before)
         if listener is not None:
-            run = monitor.notify(listener, layout, before, run)
+            run = notify(listener, layout, start, before, run)
         if progress:
             run = bars.show(before, run)
         return run, history and monitor.record(history, before, run)
@@ -111,6 +128,9 @@ def _solve(
     result = finish(loop, differentiable(given, x0, run), layout)
     nhev = result.nhev - loop.method.hessian_products(first.state.metric)
     x = layout.shard_like(result.x, leaves)
+    if not (whole := layout.whole).packed and whole is not layout:
+        jac = whole.shard_like(whole.floating(result.jac), start)  # Its zeros too.
+        result = dataclasses.replace(result, jac=whole.restore(jac))
     return dataclasses.replace(result, x=x, history=history, nhev=nhev)
 
 
@@ -126,9 +146,10 @@ def solve(
     length = monitor.history_length(loop.limits) if history else 0
     listener = number = None
     if callback is not None:
-        listener = monitor.Listener(callback, layout, x0)
+        whole = dataclasses.replace(layout.whole, keeps_order=layout.keeps_order)
+        listener = monitor.Listener(callback, whole, x0)
         number = listener.open()
-    leaves = layout.floating(x0)
+    leaves = layout.whole.floating(x0)
     static = {"layout": layout, "history_length": length, "progress": bool(progress)}
     result = _solve(loop, leaves, state, number, **static)
     if listener is not None:
@@ -139,4 +160,7 @@ def solve(
         recorded = jax.device_put(
             jax.tree.map(lambda a: a[:end], jax.device_get(recorded))
         )
-    return dataclasses.replace(result, x=layout.restore(result.x, x0), history=recorded)
+    x = layout.restore(result.x, x0)
+    return dataclasses.replace(
+        result, x=x, jac=in_order(result.jac, x), history=recorded
+    )

@@ -1,5 +1,6 @@
 """Between the user's pytree and the solver's real vector."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -16,6 +17,10 @@ from jax.sharding import PartitionSpec, reshard
 
 from vmjax._core.jax_compat import is_tracer
 from vmjax._linalg.vectors import Blocks, Vector, shard_like
+from vmjax._problem.cautions import how_to_register, is_plain_dataclass
+from vmjax._problem.models import not_parameters
+from vmjax._problem.order import in_order
+from vmjax._problem.tables import as_arrays
 
 
 def is_array(leaf: Any) -> bool:
@@ -34,16 +39,29 @@ def _only_numbers(x: Any) -> bool:
     return isinstance(x, numbers.Number)
 
 
+def _is_huge(leaf: Any) -> bool:
+    """Whether it is an integer that no array can hold."""
+    return isinstance(leaf, int) and not -(2**63) <= leaf < 2**64
+
+
 def as_parameters(x0: Any) -> Any:
     """Read numbers, lists of them and lone integer arrays as one float array."""
+    x0 = as_arrays(x0)
     if _only_numbers(x0):
-        try:
+        with contextlib.suppress(ValueError):  # Ragged, so a pytree after all.
             x0 = np.asarray(x0)
-        except ValueError:  # Ragged, so a pytree after all.
-            return x0
+        if is_array(x0) and x0.dtype == object:  # Huge integers, or fractions.
+            x0 = x0.astype(complex if any(map(np.iscomplexobj, x0.flat)) else float)
+    if any(map(_is_huge, jax.tree.leaves(x0))):
+        x0 = in_order(jax.tree.map(lambda v: float(v) if _is_huge(v) else v, x0), x0)
     if is_array(x0) and jnp.issubdtype(x0.dtype, jnp.integer):
         return x0.astype(jax.dtypes.canonicalize_dtype(float))
     return x0
+
+
+def _may_hold_numbers(leaf: Any) -> bool:
+    fields = {} if isinstance(leaf, type) else getattr(leaf, "__dict__", {})
+    return is_plain_dataclass(leaf) or any(map(is_floating, fields.values()))
 
 
 def _on_mesh(leaf: Any) -> bool:
@@ -82,6 +100,29 @@ def _recut(parts: Sequence[Array], sizes: Sequence[int]) -> list[Array]:
     return cut
 
 
+@jax.jit
+def _take(leaf: Any, indices: Any) -> Array:
+    return _whole(leaf).reshape(-1)[indices]
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _put(base: Any, part: Any, indices: Any, shape: tuple[int, ...]) -> Array:
+    """`base`, with `part` at these flat indices of its last axes, of this shape."""
+    batch, sharding = part.shape[:-1], jax.typeof(base).sharding
+    flat = jnp.broadcast_to(_whole(base), (*batch, *shape)).reshape(*batch, -1)
+    full = flat.at[..., indices].set(part, unique_indices=True).reshape(*batch, *shape)
+    return reshard(full, sharding) if any(sharding.spec) and not batch else full
+
+
+def _as_held(value: Any, dtype: Any) -> Array:
+    if value is None:
+        return jnp.zeros((), dtype)
+    if isinstance(value, jax.Array) or np.ndim(value):
+        return jnp.asarray(value, dtype)
+    # A scalar would be compiled into the program.
+    return jnp.asarray(np.full(1, value, dtype)).reshape(())
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where the floating leaves of a pytree sit in the solver's vector.
@@ -89,6 +130,9 @@ class Layout:
     Leaves are packed into one array, so that a model with hundreds of them costs
     few kernels. On a device mesh they stay apart, as `Blocks`: packing sharded
     leaves would gather them. A complex leaf is its real and imaginary parts.
+
+    What is fixed is not in the vector. A leaf that is fixed in part stands here as
+    the flat array of its free entries, and `whole` is the layout with nothing fixed.
     """
 
     treedef: Any
@@ -98,6 +142,12 @@ class Layout:
     packed: bool
     shardings: tuple[Any, ...] = ()  # of the leaves, if any is split by explicit axes
     pieces: int = 0  # if not packed: `Blocks` of this many equal runs, not of leaves
+    _unfixed: "Layout | None" = None
+    _free: tuple[bytes | None, ...] = ()  # of each leaf fixed in part, a bit an entry
+    # Whether `restore` keeps the order of dicts. Optax's callers evaluate them sorted.
+    keeps_order: bool = dataclasses.field(default=False, compare=False)
+    # For `prepare` only, and only if something is fixed: x0, as `whole` has its leaves.
+    start: Any = dataclasses.field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, tree: Any, name: str = "x0") -> "Layout":
@@ -105,12 +155,15 @@ class Layout:
         moving = {i: leaf for i, leaf in enumerate(leaves) if is_floating(leaf)}
         types = [jax.typeof(leaf) for leaf in moving.values()]
         if not any(kind.size for kind in types):
+            advice = "Give float arrays, or write 1.0 for 1."
+            for leaf in filter(_may_hold_numbers, leaves):
+                advice = how_to_register(leaf)
             raise ValueError(
                 f"{name} holds no floating-point numbers to optimize; got {tree!r}. "
-                "Give float arrays, or write 1.0 for 1."
+                + advice
             )
         shardings = tuple(kind.sharding for kind in types)
-        return cls(
+        layout = cls(
             treedef,
             tuple(moving),
             tuple(kind.shape for kind in types),
@@ -118,6 +171,124 @@ class Layout:
             packed=not any(map(_on_mesh, moving.values())),
             shardings=shardings if any(any(s.spec) for s in shardings) else (),
         )
+        still = not_parameters(tree)
+        if still is None or not any(still[i] for i in moving):
+            return layout
+        layout = layout.without([np.bool_(still[i]) for i in moving], tree)
+        if not layout.size:
+            raise ValueError(
+                f"{name} holds no nnx.Param, and no other Flax variable is optimized. "
+                "Make them a subclass of nnx.Param, or give their bare arrays."
+            )
+        return layout
+
+    def without(self, masks: Sequence[Any], tree: Any) -> "Layout":
+        """This layout, less what is True in the masks: one for each leaf of `whole`."""
+        positions, shapes, dtypes, shardings = [], [], [], []
+        free: list[bytes | None] = []
+        whole, packed = self.whole, True
+        for i, mask, leaf in zip(
+            whole.positions, masks, whole.floating(tree), strict=True
+        ):
+            if mask.all() or i not in self._indices:
+                continue
+            kind = jax.typeof(leaf)
+            shape, sharding, bits = kind.shape, kind.sharding, None
+            if mask.any():
+                moves = np.broadcast_to(~mask, shape)
+                shape, bits = (int(moves.sum()),), np.packbits(moves).tobytes()
+                sharding = sharding.update(spec=PartitionSpec(None))
+            packed &= not _on_mesh(leaf)
+            positions.append(i)
+            shapes.append(shape)
+            dtypes.append(kind.dtype)
+            shardings.append(sharding)
+            free.append(bits)
+        return Layout(
+            self.treedef,
+            tuple(positions),
+            tuple(shapes),
+            tuple(dtypes),
+            packed,
+            tuple(shardings) if any(any(s.spec) for s in shardings) else (),
+            _unfixed=whole,
+            _free=tuple(free),
+        )
+
+    @property
+    def whole(self) -> "Layout":
+        """The layout with nothing fixed: this very one, if nothing is."""
+        return self._unfixed or self
+
+    @functools.cached_property
+    def _indices(self) -> dict[int, np.ndarray | None]:
+        """By position, the flat indices of a leaf's free entries; None for all."""
+
+        def indices(bits: bytes) -> np.ndarray:
+            found = np.flatnonzero(np.unpackbits(np.frombuffer(bits, np.uint8)))
+            return found.astype(np.int32)
+
+        free = self._free or [None] * len(self.positions)
+        pairs = zip(self.positions, free, strict=True)
+        return {i: None if bits is None else indices(bits) for i, bits in pairs}
+
+    @functools.cached_property
+    def free(self) -> np.ndarray:
+        """Where each variable sits in the flat vector of `whole`."""
+        whole, start, found = self.whole, 0, []
+        leaves = zip(whole.positions, whole.shapes, whole.real_shapes, strict=True)
+        for i, shape, real in leaves:
+            end = start + math.prod(real)
+            if i in self._indices and end > start:
+                places = np.arange(start, end).reshape(-1, math.prod(shape))
+                indices = self._indices[i]
+                found.append(places if indices is None else places[:, indices])
+            start = end
+        return np.concatenate(found, axis=None).astype(np.int32)
+
+    def widen(self, array: Array, *axes: int) -> Array:
+        """Give each of these flat axes a zero for each fixed variable."""
+        if self._unfixed is None:
+            return array
+        for axis in axes:
+            last = jnp.moveaxis(array, axis, -1)
+            wide = _put(np.zeros((), array.dtype), last, self.free, (self.whole.size,))
+            array = jnp.moveaxis(wide, -1, axis)
+        return array
+
+    def narrow(self, leaves: Sequence[Any]) -> list[Any]:
+        """From leaves as `whole` has them, the free ones and the free entries."""
+
+        def free(leaf: Any, indices: np.ndarray | None) -> Any:
+            if indices is None:
+                return leaf
+            if isinstance(leaf, jax.Array):
+                return _take(leaf, indices)
+            return np.ravel(leaf)[indices]
+
+        given = dict(zip(self.whole.positions, leaves, strict=True))
+        return [free(given[i], indices) for i, indices in self._indices.items()]
+
+    def fill(self, leaves: Sequence[Any], start: Sequence[Any] | None = None) -> Any:
+        """Undo `narrow`, also along leading axes. What is fixed is `start`, or 0."""
+        whole = self._unfixed
+        if whole is None:
+            return leaves
+        given, full = dict(zip(self.positions, leaves, strict=True)), []
+        batch = np.shape(leaves[0])[: np.ndim(leaves[0]) - len(self.shapes[0])]
+        kinds = zip(whole.positions, whole.shapes, whole.dtypes, strict=True)
+        for k, (i, shape, dtype) in enumerate(kinds):
+            indices = self._indices.get(i)
+            if i in given and indices is None:
+                full.append(given[i])
+                continue
+            base = _as_held(None if start is None else start[k], dtype)
+            if i in given:
+                full.append(_put(base, given[i], indices, shape))
+            else:
+                fits = base.shape == (*batch, *shape)
+                full.append(base if fits else jnp.broadcast_to(base, (*batch, *shape)))
+        return full
 
     @functools.cached_property
     def real_shapes(self) -> list[tuple[int, ...]]:
@@ -156,17 +327,20 @@ class Layout:
         return any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in self.dtypes)
 
     def floating(self, tree: Any) -> list[Any]:
-        """The leaves of `tree` that stand where the floating ones do."""
+        """The leaves of `tree` that stand where the floating, free ones do."""
         leaves = self.treedef.flatten_up_to(tree)
-        return [leaves[i] for i in self.positions]
+        return self.narrow([leaves[i] for i in self.whole.positions])
 
     def restore(self, leaves: Sequence[Any], like: Any = None) -> Any:
-        """Undo `floating`. The other leaves are those of `like`, or None."""
+        """Undo `floating`. The rest is as in `like`; else None, or 0 if fixed."""
+        whole = self.whole
+        leaves = self.fill(leaves, None if like is None else whole.floating(like))
         count = self.treedef.num_leaves
         full = [None] * count if like is None else self.treedef.flatten_up_to(like)
-        for i, leaf in zip(self.positions, leaves, strict=True):
+        for i, leaf in zip(whole.positions, leaves, strict=True):
             full[i] = leaf
-        return self.treedef.unflatten(full)
+        tree = self.treedef.unflatten(full)
+        return in_order(tree, like) if self.keeps_order else tree
 
     def join(self, leaves: Sequence[Any], gradient: bool = False) -> Vector:
         """Floating leaves to a vector. JAX's complex gradients are conjugated."""
@@ -228,14 +402,15 @@ class Layout:
 
     def checked(self, tree: Any, name: str) -> list[Any]:
         """`floating`, for a tree from the user that must be shaped like x."""
+        whole = self.whole
         try:
-            leaves = self.floating(tree)
-            shapes: Any = tuple(map(np.shape, leaves))
+            both = zip(whole.positions, whole.floating(tree), whole.shapes, strict=True)
+            fits = all(np.shape(v) == s for i, v, s in both if i in self._indices)
         except (ValueError, TypeError):
-            shapes = None
-        if shapes != self.shapes:
+            fits = False
+        if not fits:
             raise ValueError(
                 f"{name} must have the structure and shapes of the parameters, "
-                f"{self.restore(self.shapes)}; got {jax.tree.map(np.shape, tree)}."
+                f"{whole.restore(whole.shapes)}; got {jax.tree.map(np.shape, tree)}."
             )
-        return leaves
+        return self.floating(tree)
