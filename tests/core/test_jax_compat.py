@@ -29,7 +29,7 @@ def afresh():
 
 
 def test_no_other_file_uses_an_unstable_part_of_jax():
-    unstable = r"jax\.(_src|core|extend|experimental|interpreters)|import jaxlib"
+    unstable = r"\bjax\.(_src|core|extend|experimental|interpreters)|import jaxlib"
     for path in Path(vmjax.__file__).parent.rglob("*.py"):
         if path.name != "jax_compat.py":
             assert not re.search(unstable, path.read_text("utf-8")), path

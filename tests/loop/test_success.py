@@ -88,6 +88,7 @@ def test_a_far_minimum_below_zero_is_not_unbounded():
 def test_a_start_on_a_saddle_is_left(fun, least):
     result = vmjax.minimize(fun, np.zeros(3))
     assert result.success and result.fun == pytest.approx(least, abs=1e-15)
+    assert "saddle" in result.message
 
 
 @METHODS
@@ -141,3 +142,28 @@ def test_restarts_end_on_a_float32_fit_of_an_ode():
     _, state = train((x, optimizer.init(x)))
     assert state.stopped and not state.failed
     assert state.value == pytest.approx(3.9085, abs=2e-4)
+
+
+def test_a_chain_with_no_search_stays_at_the_mode():
+    optimizer = optax.chain(vmjax.scale_by_metric(), optax.scale(-0.1))
+
+    def train(data):
+        def loss(p):
+            errors = (data - p[0]) * jnp.exp(-p[1])
+            return errors @ errors / 2 + 50 * p[1] + p @ p / 200
+
+        def step(carry, _):
+            x, state = carry
+            update, state = optimizer.update(jax.grad(loss)(x), state, x)
+            return (optax.apply_updates(x, update), state), x
+
+        x = jnp.full(2, 0.5, np.float32)
+        return lax.scan(step, (x, optimizer.init(x)), length=3000)[1]
+
+    data = np.random.default_rng(0).normal(size=(60, 50))
+    data -= data.mean(axis=1, keepdims=True)
+    spreads = np.repeat([1.0, 2.0], 30)[:, None]
+    data *= spreads / data.std(axis=1, keepdims=True)
+    paths = jax.jit(jax.vmap(train))(np.float32(data))
+    modes = np.stack([0 * spreads, np.log(spreads)], axis=-1)
+    assert np.abs(np.asarray(paths)[:, 300:] - modes).max() < 1e-3

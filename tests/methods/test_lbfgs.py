@@ -88,8 +88,11 @@ def test_the_diagonal_learns_units_that_span_five_decades():
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="older XLA does copy them")
-@pytest.mark.parametrize(("method", "rows"), [("lbfgs", 21), ("lbfgs-diagonal", 10)])
-def test_the_compiled_loop_holds_no_copy_of_the_pairs(method, rows):
+@pytest.mark.parametrize(
+    ("method", "rows", "gtol"),
+    [("lbfgs", 21, 1e-6), ("lbfgs", 21, None), ("lbfgs-diagonal", 10, None)],
+)
+def test_the_compiled_loop_holds_no_copy_of_the_pairs(method, rows, gtol):
     n = 100_000
 
     def fun(x):
@@ -98,7 +101,7 @@ def test_the_compiled_loop_holds_no_copy_of_the_pairs(method, rows):
     compiled, alone = (
         jax.jit(f).lower(np.ones(n)).compile()
         for f in (
-            lambda x: vmjax.minimize(fun, x, method=method),
+            lambda x: vmjax.minimize(fun, x, method=method, gtol=gtol),
             jax.value_and_grad(fun),
         )
     )
@@ -109,4 +112,5 @@ def test_the_compiled_loop_holds_no_copy_of_the_pairs(method, rows):
         memory = compiled.memory_analysis()
         vectors = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / (8 * n)
         objective = alone.memory_analysis().temp_size_in_bytes / (8 * n)
-        assert vectors - objective <= 2 * 10 + 9.1
+        examination = 0 if gtol else 12
+        assert vectors - objective <= 2 * 10 + 9.1 + examination

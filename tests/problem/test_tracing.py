@@ -56,7 +56,7 @@ def objective(shift, wrappers):
 
 
 def solve(fun, *args, **options):
-    return vmjax.minimize(fun, np.zeros(2), args, method="lbfgs", **options)
+    return vmjax.minimize(fun, np.zeros(2), args, method="lbfgs", gtol=1e-10, **options)
 
 
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
@@ -160,3 +160,20 @@ def test_no_tracer_leaks():
     with jax.checking_leaks():
         np.testing.assert_allclose(jax.jit(solution)(2.0), 2)
         np.testing.assert_allclose(jax.jit(lambda c: solution(c + 1))(2.0), 3)
+
+
+def test_an_objective_that_is_its_own_callback_is_let_go():
+    class Model:
+        def centre(self):
+            return np.float64(2)
+
+        def __call__(self, x):
+            return jnp.sum((x - jax.pure_callback(self.centre, np.float64(0))) ** 2)
+
+    model = Model()
+    alive = weakref.ref(model)
+    np.testing.assert_allclose(solve(model).x, 2)
+    del model
+    for _ in range(3):
+        gc.collect()
+    assert alive() is None

@@ -54,11 +54,14 @@ def test_units_offsets_walls_and_wrong_gradients(method, subproblem):
 
 
 def test_a_definite_model_speeds_up_where_f_is_concave():
-    result = vmjax.minimize(
-        lambda x: -x @ x, START, method="bfgs", search=TrustRegion()
+    early, result = (
+        vmjax.minimize(
+            lambda x: -x @ x, START, method="bfgs", search=TrustRegion(), maxfev=most
+        )
+        for most in (150, 1000)
     )
+    assert np.abs(early.x).max() > np.finfo(float).eps ** -2
     assert result.status == Status.UNBOUNDED
-    assert result.nfev < 150
 
 
 def test_going_on_from_a_state_is_exact():

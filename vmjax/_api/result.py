@@ -13,7 +13,10 @@ from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, settings
 from vmjax._core.status import Status
 from vmjax._linalg.vectors import Vector
+from vmjax._loop.floor import LEFT_SADDLE
 from vmjax._problem.layout import Layout, is_array
+
+_SADDLE = " On the way it left a saddle point, whose other side may be lower."
 
 
 class History(NamedTuple):
@@ -144,7 +147,9 @@ class Result:
         if is_tracer(self.status):
             raise TypeError("message needs a finished solve: read it outside jit.")
         if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message
+            marks = 0 if self.state is None else int(self.state.trend.restarts)
+            note = _SADDLE if marks & LEFT_SADDLE else ""
+            return Status(int(self.status)).message + note
         counts = collections.Counter(np.ravel(self.status).tolist())
         return "\n".join(
             f"{count} of {self.status.size}: {Status(status).message}"

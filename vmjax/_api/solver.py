@@ -100,12 +100,13 @@ def _ask(loop: Loop, run: Run, layout: Layout) -> list[Array]:
     return layout.split(loop.ask(run))
 
 
-@compiled("layout")
+@compiled("layout", "eps")
 def _tell(
-    loop: Loop, run: Run, f: Array, g: list[Array], aux: Any, layout: Layout
+    loop: Loop, run: Run, f: Array, g: list[Array], aux: Any, layout: Layout, eps: float
 ) -> tuple[Run, list[Array]]:
     f = f.astype(run.state.point.f.dtype)
     new = Point(loop.ask(run), f, layout.join(g, gradient=True), aux)
+    loop = dataclasses.replace(loop, problem=dataclasses.replace(loop.problem, eps=eps))
     run = lax.cond(run.status == RUNNING, lambda: loop.tell(run, new), lambda: run)
     return _with_leaves(shard_like(run, run.state.point.x), layout)
 
@@ -195,6 +196,7 @@ class Solver:
     def init(self, x0: Any, args: Any = ()) -> SolverState:
         """The state at `x0`. If there is a `fun`, it is evaluated there."""
         x0 = as_parameters(x0)
+        self._asking.clear()  # The bounds may have been changed in place.
         loop, layout = self._loop(x0, args, asks=self._fun is None)
         if self._fun is None:
             require_pairs_only(loop.method)
@@ -225,9 +227,7 @@ class Solver:
         x, has_aux = state.x, self._options["has_aux"]
         f, g, aux = Objective(jnp.sum, x, layout, has_aux=has_aux).told(value, grad)
         eps = max(layout.eps, float(jnp.finfo(f.dtype).eps))
-        problem = dataclasses.replace(loop.problem, eps=eps)
-        loop = dataclasses.replace(loop, problem=problem)
-        run, leaves = _tell(loop, state.run, f, g, aux, layout=layout)
+        run, leaves = _tell(loop, state.run, f, g, aux, layout=layout, eps=eps)
         return state._replace(params=_hide(layout.restore(leaves, x)), run=run)
 
     def done(self, state: SolverState) -> Array:

@@ -260,7 +260,7 @@ class Loop:
             d = probe.step(problem, point, sizes, trend, self.limits)
         else:
             more = problem, run.state, exam, new, decision.trial
-            first = examination.blank(point.x)
+            first = examination.reopened(exam)
             exam, d = lax.cond(
                 going_on,
                 lambda: examination.next_probe(*more),

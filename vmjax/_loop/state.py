@@ -35,6 +35,7 @@ class Examination(NamedTuple):
     count: Array  # type: ignore[assignment]  # rounds or steps of this stage
     tries: Array
     flat: Array  # a direction had to be lengthened
+    lands: Array  # the Newton step puts a variable on its bound
     first_residual: Array  # its largest entry
     level: Array  # the change in f that a step of one unit makes
     energy: Array  # the largest curvature times x^2

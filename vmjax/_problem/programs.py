@@ -42,6 +42,7 @@ class Program:
     def __init__(self, jaxpr: Jaxpr, rules: bool, owner: Any = None) -> None:
         self.jaxpr, self._rules = jaxpr, rules
         self.private = self.unique = self.skips_rules = False
+        self._held: set[int] = set()  # the ids of what its callbacks refer to
         try:
             self._key = self._of_jaxpr(jaxpr)
             self._hash = hash(self._key)
@@ -49,7 +50,9 @@ class Program:
             self._key = self._incomparable()
             self._hash = hash(self._key)
         try:
-            self.owner = weakref.ref(owner) if self.private else None
+            # A cache that kept the owner itself alive would never be dropped.
+            follows = self.private and id(owner) not in self._held
+            self.owner = weakref.ref(owner) if follows else None
         except TypeError:
             self.owner = None
 
@@ -90,9 +93,12 @@ class Program:
             return (kind, value) if known else self._incomparable()
         if isinstance(value, types.MethodType):  # Each lookup makes a new one.
             self.private = True
+            self._held.add(id(value.__self__))
             return id(value.__func__), id(value.__self__)
         if callable(value):
             self.private = True
+            cells = getattr(value, "__closure__", None) or ()
+            self._held |= {id(value), *(id(cell.cell_contents) for cell in cells)}
             return id(value)
         return self._incomparable()
 

@@ -124,13 +124,14 @@ def compiled(*static: str, **options: Any) -> Callable[[Any], Any]:
                 return shared(*args, **keywords)
             leaves, treedef = jax.tree.flatten(args)
             cache, key = _cache_for(private), (treedef, keywords)
-            if cache.get(function, (None,))[0] != key:
+            entry = cache.get(function)  # Once: another thread may replace it.
+            if entry is None or entry[0] != key:
 
                 def closed(leaves: list[Any]) -> Any:
                     return function(*jax.tree.unflatten(treedef, leaves), **keywords)
 
-                cache[function] = key, jax.jit(closed, **options)
-            return cache[function][1](leaves)
+                entry = cache[function] = key, jax.jit(closed, **options)
+            return entry[1](leaves)
 
         return call
 

@@ -69,6 +69,17 @@ def _damp(s: Vector, y: Vector, mean: Array, damping: Any) -> tuple[Vector, Arra
     return y + s * shift, mean
 
 
+def _is_noise(x: Vector, s: Vector, y: Vector, curvature: Array) -> Array:
+    """Whether a step at rounding level shows far less curvature than the others did.
+
+    At a minimum y is rounding noise, from which H could learn any size, and no search
+    follows to catch the step. Near x = 0 the measure is the first step's length, one.
+    """
+    ss = dot(s, s)
+    tiny = jnp.sqrt(ss) < 16 * vectors.epsilon(x) * jnp.maximum(norm(x), 1)
+    return tiny & (dot(s, y) < 0.1 * curvature * ss)
+
+
 @compiled("layout", "minibatch")
 def _update(
     method: Method,
@@ -92,14 +103,16 @@ def _update(
         context.update(problem=problem, point=point, trial=point, previous=previous)
         if minibatch:
             y = (point.g if gradient is None else layout.join(gradient)) - previous.g
+    noise = _is_noise(x, s, y, state.curvature)
     y, curvature = _damp(s, y, state.curvature, damping)
+    curvature = jnp.where(noise, state.curvature, curvature)
 
     # Optax's first scale: with no search to follow, a step of length one at most.
     scale = jnp.where(curvature > 0, 1 / curvature, jnp.minimum(1, 1 / length))
     scale = jnp.where(finite, scale, 1)
     safe = select(finite, g, vectors.zeros_like(g))
     pair = method.pair(
-        s, y, safe, valid=finite, reset=state.reset, scale=scale, **context
+        s, y, safe, valid=finite & ~noise, reset=state.reset, scale=scale, **context
     )
     metric, d = method.step(state.metric, pair)
     slope = dot(safe, d)

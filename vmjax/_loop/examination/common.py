@@ -13,8 +13,14 @@ SCALE, SOLVE, LEAP, RETURN = range(4)
 
 def blank(x: Vector) -> Examination:
     nothing, zero = vectors.zeros_like(x), jnp.zeros((), vectors.dtype_of(x))
-    none = jnp.int32(0)
-    return Examination(none, none, none, jnp.bool_(False), *[zero] * 5, *[nothing] * 4)
+    none, no = jnp.int32(0), jnp.bool_(False)
+    return Examination(none, none, none, no, no, *[zero] * 5, *[nothing] * 4)
+
+
+def reopened(exam: Examination) -> Examination:
+    """A new examination. The vectors stay, since each is written before it is read."""
+    names = "units", "residual", "step", "lowest"
+    return blank(exam.units)._replace(**{name: getattr(exam, name) for name in names})
 
 
 def draw(like: Vector, seed: Array) -> Vector:

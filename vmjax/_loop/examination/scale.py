@@ -116,11 +116,10 @@ def scale_round(
         count=rounds, tries=cuts, level=level, energy=most, units=units
     )
     seed = trend.restarts + 7 * rounds
-    again = exam, _scatter(problem, point, units, seed)
-    return select(
+    return lax.cond(
         settled | (finite & (rounds >= MOST_ROUNDS)),
-        begin_solve(problem, point, exam, seed, least_gain(eps, state, exam)),
-        again,
+        lambda: begin_solve(problem, point, exam, seed, least_gain(eps, state, exam)),
+        lambda: (exam, _scatter(problem, point, units, seed)),
     )
 
 

@@ -58,6 +58,7 @@ def begin_solve(
         units=units,
         residual=r,
         step=step,
+        lands=max_abs(step) > 0,
         first_residual=max_abs(r),
     )
     return exam, _along(units, -r)
@@ -120,4 +121,4 @@ def solve_step(
         jnp.where(seen > 0, jnp.clip(seen, FURTHER**-4, 0.01), FURTHER**-2)
     )
     longer = exam._replace(tries=exam.tries + 1), state.direction * factor
-    return select(further, longer, (after, d))
+    return lax.cond(further, lambda: longer, lambda: (after, d))

@@ -41,8 +41,10 @@ def next_probe(
     """Take in a probe that settled nothing."""
     least = least_gain(problem.eps, state, exam)
     lowest = _is_lower(trial, least) & (-trial.change > exam.fall)
-    noted = exam._replace(fall=-trial.change, lowest=state.direction)
-    exam = select(lowest, noted, exam)
+    fall, probe = select(
+        lowest, (-trial.change, state.direction), (exam.fall, exam.lowest)
+    )
+    exam = exam._replace(fall=fall, lowest=probe)
 
     def leap() -> tuple[Examination, Vector]:
         shorter = exam._replace(tries=exam.tries + 1), state.direction * NEARER
@@ -72,6 +74,7 @@ def judge(
     size = jnp.abs(state.point.f).astype(first.dtype)
     flatter = (change <= trial.noise) & (jnp.abs(trial.slope) < -first / 2)
     flatter &= leap & (exam.fall == 0) & (-first > eps * exam.energy + eps * exam.level)
+    flatter |= leap & exam.lands & (exam.tries == 0) & (change <= least)
     # Gains that are slight, or that the model missed, are taken, but not for ever.
     slight = -change < eps ** (2 / 3) * size + 64 * least
     better = zero | (lower & leap & ~slight) | ((lower | flatter) & ~last)
