@@ -1,6 +1,7 @@
 """Tests run in float64 on 8 CPU devices, with strict dtype and rank promotion."""
 
 import functools
+import gc
 import importlib.metadata
 import os
 
@@ -17,6 +18,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
+
+gc.set_threshold(50_000, 20, 100)  # Tracing makes much garbage, and few cycles.
 
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_enable_x64", True)

@@ -27,6 +27,12 @@ def claimed(name):
 NAMES = [None, *vmjax.METHODS]
 FROM_PAIRS = [name for name in NAMES if name not in claimed("NEEDS_OBJECTIVE")]
 N = 12
+# The examination of a minimum is the same for every method, and slow to compile. One
+# method of each class goes through it, and the others get a tolerance.
+EXAMINED = {
+    None,
+    *{type(m): name for name, m in reversed(vmjax.METHODS.items())}.values(),
+}
 
 
 def element(pair, centre):
@@ -46,6 +52,7 @@ def test_solves_pytrees_in_float32_under_jit_and_vmap(name):
 
     def solve(x0, centre):
         options = {"method": name, "history": True, "maxiter": 400}
+        options["gtol"] = None if name in EXAMINED else 1e-4
         if name in claimed("NEEDS_STRUCTURE"):
             traces.append(1)
             separable = vmjax.Separable(lambda pair: element(pair, centre), indices)
