@@ -7,6 +7,7 @@ Gauss-Newton matrix is J' diag(w) J.
 
 import dataclasses
 import functools
+import itertools
 import math
 import numbers
 from collections.abc import Callable
@@ -18,11 +19,13 @@ import numpy as np
 from jax import Array, lax
 
 from vmjax._core.jax_compat import is_tracer
-from vmjax._core.settings import array_field, settings
+from vmjax._core.settings import array_field, settings, updated
 from vmjax._linalg.krylov import Linear
 from vmjax._linalg.vectors import dot, products
 from vmjax._problem import losses
+from vmjax._problem.dense_fit import DenseFit
 from vmjax._problem.layout import Layout, is_array, is_floating
+from vmjax._problem.linearity import linear_variables
 from vmjax._problem.objective import Evaluate, Objective, two
 from vmjax._problem.problem import Point, Problem
 from vmjax._problem.tracing import Traced, trace
@@ -53,9 +56,35 @@ class Fit(NamedTuple):
 
 @settings
 class FitProblem(Problem):
-    """A problem that also has its `residuals`, x -> r, for products with J."""
+    """A problem that knows its residuals.
 
+    Attributes:
+        linear: The variables that are solved for at every point.
+        residuals: x -> r, for products with J.
+        linear_part: x -> the Point whose Jacobian has only the `linear` columns.
+        spent: The evaluations that were made before the loop.
+    """
+
+    linear: tuple[int, ...] = ()
     residuals: Any = array_field()
+    linear_part: Any = array_field()
+    spent: Any = array_field()
+
+    def measured_in(self, unit: Array, spent: Array) -> "FitProblem":
+        """This dense problem, with its residuals divided by `unit`."""
+        evaluate, part = (
+            fit and updated(fit, unit=unit) for fit in (self.evaluate, self.linear_part)
+        )
+        return updated(self, evaluate=evaluate, linear_part=part, spent=spent)
+
+
+def rows(array: Array, indices: tuple[int, ...] | None) -> Array:
+    """These rows, or all. Slices take them: a gather would not go into one kernel."""
+    if indices is None:
+        return array
+    runs = itertools.groupby(enumerate(indices), lambda pair: pair[1] - pair[0])
+    ends = ([index for _, index in run] for _, run in runs)
+    return jnp.concatenate([array[run[0] : run[-1] + 1] for run in ends])
 
 
 def _transposed(linear: Linear, like: Array) -> Linear:
@@ -160,11 +189,11 @@ class Residuals(Objective):
         """m and n."""
         return self.output.size, self.layout.size
 
-    def weigh(self, r: Array) -> tuple[Array, Array | None]:
-        """The cost and w."""
+    def weigh(self, r: Array, unit: Any = 1) -> tuple[Array, Array | None]:
+        """The cost and w, for r that is measured in this unit."""
         if self.loss is None:
             return dot(r, r) / 2, None
-        scale = jnp.asarray(self.f_scale)[0]
+        scale = jnp.asarray(self.f_scale)[0] / unit
         values, weights = losses.value_and_slope(self.loss, jnp.square(r / scale))
         return jnp.sum(values) * scale * scale / 2, weights
 
@@ -180,17 +209,24 @@ class Residuals(Objective):
         fit = Fit(r, weights, jacobian)
         return Point(x, cost, pull(fit.influence), aux, fit)
 
-    def evaluate(self, x: Array, args: tuple[Any, ...]) -> Point:
-        """The evaluation with a dense Jacobian."""
+    def evaluate(
+        self, x: Array, args: tuple[Any, ...], only: tuple[int, ...] | None = None
+    ) -> Point:
+        """The evaluation with a dense Jacobian, or with `only` these columns of it."""
         if callable(self.jac):
             r, aux = self.flat(x, args)
             columns = self._given(self.jac(self.layout.unpack(x, self.x0), *args)).T
+            if self.layout.whole is not self.layout:
+                columns = columns[self.layout.free]
+            columns = rows(columns, only)
         else:
             r, push, aux = jax.linearize(lambda x: self.flat(x, args), x, has_aux=True)
-            columns = self._columns(push, x, r)
+            columns = self._columns(push, x, r, only)
         return self.point(x, r, functools.partial(products, columns), columns, aux)
 
-    def _columns(self, push: Linear, x: Array, r: Array) -> Array:
+    def _columns(
+        self, push: Linear, x: Array, r: Array, only: tuple[int, ...] | None
+    ) -> Array:
         """J', by the mode with fewer passes among those that the function has."""
         pull = pull_back(push, x)
         if self.jac is None:
@@ -206,16 +242,19 @@ class Residuals(Objective):
         else:
             forward = None
         if forward is not None:
-            return jax.vmap(forward)(jnp.eye(x.size, dtype=x.dtype))
-        rows = jnp.arange(r.size)
-        return lax.map(
-            lambda i: pull((rows == i).astype(r.dtype)), rows, batch_size=_ROWS_AT_ONCE
-        ).T
+            return jax.vmap(forward)(rows(jnp.eye(x.size, dtype=x.dtype), only))
+        index = jnp.arange(r.size)
+        jacobian = lax.map(
+            lambda i: pull((index == i).astype(r.dtype)),
+            index,
+            batch_size=_ROWS_AT_ONCE,
+        )
+        return rows(jacobian.T, only)
 
     def _given(self, jacobian: Any) -> Array:
         """The user's J: one matrix, or the blocks that `jax.jacobian` gives."""
-        dtype, (m, n) = self.layout.dtype, self.shape
-        outputs, inputs = self.output.shapes, self.layout.shapes
+        dtype, m, n = self.layout.dtype, self.output.size, self.layout.whole.size
+        outputs, inputs = self.output.shapes, self.layout.whole.shapes
         blocks = jax.tree.leaves(jacobian)
         shapes = list(map(np.shape, blocks))
         if not any(map(jnp.iscomplexobj, blocks)):
@@ -236,4 +275,27 @@ class Residuals(Objective):
     def problem(self, evaluate: Evaluate, differentiated: bool = True) -> FitProblem:
         plain = super().problem(evaluate, differentiated)
         eps = max(plain.eps, self.output.eps)
-        return FitProblem(eps, plain.evaluate, residuals=self._traced[0])
+        supplied = callable(self.jac)
+        return FitProblem(eps, plain.evaluate, supplied=supplied, residuals=self._traced[0])
+
+    def dense(self, problem: FitProblem, project: bool) -> FitProblem:
+        """The problem made from `evaluate`, as a `DenseFit`; and its linear part."""
+        (m, n), dtype = self.shape, self.layout.dtype
+        shapes = jax.ShapeDtypeStruct((m,), dtype), jax.ShapeDtypeStruct((), dtype)
+        fit = DenseFit(
+            problem.eps,
+            plain=problem.evaluate,
+            residuals=problem.residuals,
+            cost=trace(lambda both, _: self.weigh(*both)[0], shapes, owner=self.fun),
+            box=problem.box,
+            unit=np.ones((), dtype),
+        )
+        linear, part = linear_variables(problem.residuals, n) if project else (), None
+        if linear:
+
+            def evaluate(x: Array, args: tuple[Any, ...]) -> Point:
+                return self.evaluate(x, args, linear)._replace(aux=None)
+
+            plain = super().problem(evaluate, differentiated=False).evaluate
+            part = updated(fit, variables=linear, plain=plain)
+        return updated(problem, evaluate=fit, linear=linear, linear_part=part)

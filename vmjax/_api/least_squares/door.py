@@ -11,6 +11,9 @@ from jax import Array
 
 from vmjax._api.assembly import as_arguments, build
 from vmjax._api.least_squares.result import LeastSquaresResult, Spread
+from vmjax._api.least_squares.start import prepare
+from vmjax._core.settings import updated
+from vmjax._problem.fixed import free_layout
 from vmjax._api.result import Result
 from vmjax._api.solve import solve
 from vmjax._core.status import Status
@@ -26,15 +29,27 @@ from vmjax._problem.residuals import Residuals
 
 
 def assemble(
-    objective: Residuals, method: Any, search: Any, bounds: Any, limits: Limits
+    objective: Residuals,
+    method: Any,
+    search: Any,
+    bounds: Any,
+    limits: Limits,
+    fixed: Any = None,
 ) -> Loop:
     """Check a call and trace its residuals."""
     layout = objective.layout
-    box = as_box(bounds, objective.x0, layout, pairs=False)
+    box = as_box(bounds, objective.x0, layout, pairs=False, fixed=fixed)
     if method is None:
         method = names.default(*objective.shape, objective.jac is not None)
     method = names.named(method).prepare(layout)
-    return build(objective, layout, method, search, box, limits)
+    if any(getattr(search, limit, None) for limit in ("radius", "max_step")):
+        method = updated(method, projection=False)  # It would move x further.
+    loop: Any = build(objective, layout, method, search, box, limits)
+    if not loop.method.dense:
+        return loop
+    problem = objective.dense(loop.problem, loop.method.projects)
+    method = updated(loop.method, _linear=problem.linear)
+    return dataclasses.replace(loop, problem=problem, method=method)
 
 
 @functools.partial(jax.jit, static_argnames="output")
@@ -75,6 +90,7 @@ def least_squares(
     jac: Any = None,
     has_aux: bool = False,
     bounds: Any = None,
+    fixed: Any = None,
     gtol: Any = None,
     ftol: Any = None,
     xtol: Any = None,
@@ -108,6 +124,8 @@ def least_squares(
         has_aux: Whether the residuals come as `(residuals, aux)`.
         bounds: A `Bounds`, SciPy's `Bounds`, or one pair `(lower, upper)`. The
             residuals are evaluated only inside them.
+        fixed: A pytree prefix of `x0` with booleans, for whole leaves or single
+            entries. What is True keeps its start, and has a standard error of zero.
         gtol: Succeed when max|g| <= gtol, for the gradient g of the cost.
         ftol: Succeed when a step changes the cost by at most this share of it.
         xtol: Succeed when max|step| is at most this share of max|x|.
@@ -134,10 +152,11 @@ def least_squares(
         Lukšan and Spedicato (2000), section 4.
     """
     x0 = as_parameters(x0)
-    layout = dataclasses.replace(Layout.of(x0), packed=True)
+    layout = dataclasses.replace(free_layout(x0, fixed), packed=True)
     limits = Limits.of(layout.dtype, gtol, ftol, xtol, maxiter, maxfev)
     args = as_arguments(args)
     objective = Residuals(residuals, x0, layout, args, jac, has_aux, loss, f_scale)
-    loop = assemble(objective, method, search, bounds, limits)
+    loop = assemble(objective, method, search, bounds, limits, fixed)
+    loop, x0 = prepare(loop, layout, x0, state)
     result = solve(loop, layout, x0, state, history, callback, progress)
     return _complete(result, loop, objective)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from vmjax._linalg.krylov import Linear, conjugate_gradients
 from vmjax._linalg.vectors import dot, length
-from vmjax._methods.gauss_newton.units import as_units
+from vmjax._methods.gauss_newton.units import as_units, first_radius
 from vmjax._methods.protocol import Pair
 from vmjax._problem.problem import Box, Point
 
@@ -128,6 +128,6 @@ def truncated_step(
     def solve(free: Array, held: Array, room: Array) -> Array:
         return minimizer(free, jnp.where(free, g, 0) + scaled(free, held), room)
 
-    room = jnp.inf if radius is None else radius
+    room = jnp.inf if radius is None else first_radius(pair, radius, length(g))
     first = minimizer(free, g, room)
     return step_in_box(problem.box, point.x, units, free, room, first, value, solve)

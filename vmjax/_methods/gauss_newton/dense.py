@@ -28,18 +28,13 @@ from vmjax._methods.gauss_newton.active_set import free_variables, step_in_box
 from vmjax._methods.gauss_newton.floor import NEGLIGIBLE_GAIN, rounding_floor
 from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
 from vmjax._methods.gauss_newton.spectrum import Spectrum
-from vmjax._methods.gauss_newton.units import (
-    as_units,
-    curved_norms,
-    first_norms,
-    measure_bending,
-    runs_away,
-)
+from vmjax._methods.gauss_newton.units import as_units, first_radius, remembered, runs_away
+from vmjax._methods.gauss_newton.projection import linear_step
 from vmjax._methods.protocol import Assessment, Method, Model, Pair
 from vmjax._methods.traits import Steps, Traits
 from vmjax._problem.objective import Evaluate
 from vmjax._problem.problem import Point
-from vmjax._problem.residuals import Fit, Residuals
+from vmjax._problem.residuals import Fit, FitProblem, Residuals
 
 MAX_ENTRIES = 100_000_000
 
@@ -48,7 +43,7 @@ CORRECTIONS = ("simple", "cumulative", "structured", "totally-structured", "fact
 
 class GaussNewtonState(NamedTuple):
     norms: Array  # (n,): D
-    bending: Array  # (n,): see `units`
+    bending: Array  # (n,): unused, but part of the stored layout
     free: Array  # (n,): the variables that the model may move
     a: Array  # (k, n): A, with k = n unless m < n and there is no correction
     q: Array  # (k,)
@@ -86,6 +81,8 @@ class GaussNewton(LeastSquaresMethod):
         damped: Whether `search=None` means a trust region, whose steps are those of
             Levenberg and Marquardt, or a backtracking line search.
         max_entries: The largest matrix to accept.
+        projection: Whether, with a trust region, the variables that enter linearly
+            are solved for at every point, and a start on a plateau is left.
 
     References:
         Lukšan and Spedicato (2000), (4.4) to (4.13).
@@ -99,8 +96,9 @@ class GaussNewton(LeastSquaresMethod):
     acceleration: str | None = "secant"
     damped: bool = True
     max_entries: int = MAX_ENTRIES
+    projection: bool = True
     _rows: int = dataclasses.field(default=0, repr=False)
-    _forward: bool = dataclasses.field(default=False, repr=False)
+    _linear: tuple[int, ...] = dataclasses.field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         check_choice("correction", self.correction, (None, *CORRECTIONS))
@@ -110,6 +108,7 @@ class GaussNewton(LeastSquaresMethod):
         check_choice("acceleration", self.acceleration, (None, "secant", "exact"))
         corrections.check_switch(self.switch)
         check_choice("damped", self.damped, (False, True))
+        check_choice("projection", self.projection, (False, True))
         check_integer("max_entries", self.max_entries, 1)
 
     @property
@@ -126,8 +125,15 @@ class GaussNewton(LeastSquaresMethod):
                 f"{entries} entries, past max_entries={self.max_entries}. Use "
                 f'method="matrix-free", or vmjax.GaussNewton(max_entries={entries}).'
             )
-        forward = residuals.jac == "forward" or (residuals.jac is None and m >= n)
-        return updated(self, _rows=m, _forward=forward), residuals.evaluate
+        return updated(self, _rows=m), residuals.evaluate
+
+    @property
+    def dense(self) -> bool:
+        return True
+
+    @property
+    def projects(self) -> bool:
+        return self.projection and self._in_region
 
     def jacobian(self, fit: Fit) -> Array:
         return fit.jacobian.T
@@ -156,17 +162,6 @@ class GaussNewton(LeastSquaresMethod):
             nhev=jnp.zeros((), jnp.int32),
         )
 
-    def survey(
-        self, state: GaussNewtonState, problem: Any, x: Array, due: Array
-    ) -> tuple[GaussNewtonState, Array]:
-        def measure() -> Any:
-            return measure_bending(problem.residuals, x)
-
-        if not (self._forward and self._in_region) or jax.eval_shape(measure) is None:
-            return super().survey(state, problem, x, due)
-        bending = lax.cond(due, measure, lambda: state.bending)
-        return state._replace(bending=bending), due.astype(jnp.int32)
-
     def step(self, state: GaussNewtonState, pair: Pair) -> tuple[Any, Array]:
         state = lax.cond(
             pair.moved | pair.reset, lambda: self._at(state, pair), lambda: state
@@ -178,14 +173,11 @@ class GaussNewton(LeastSquaresMethod):
     def _at(self, state: GaussNewtonState, pair: Pair) -> GaussNewtonState:
         """The model at a new iterate."""
         point, problem = pair.point, pair.problem
-        assert point is not None and problem is not None and pair.previous is not None
+        assert point is not None and pair.previous is not None
+        assert isinstance(problem, FitProblem)
         r, columns = corrections.weighted(point.local)
         own, eps = row_norms(columns), problem.eps
-        restart = pair.reset & jnp.any(state.norms > 0)
-        first = jnp.where(restart, 0, first_norms(own, point.x, eps))
-        norms = jnp.maximum(own, jnp.where(pair.usable, state.norms, first))
-        bending = jnp.where(restart, 0, state.bending)
-        norms = jnp.maximum(norms, curved_norms(own, r, bending, eps))
+        norms = remembered(own, jnp.where(pair.usable, state.norms, 0), problem.linear)
         units = as_units(norms)
         free = free_variables(problem.box, point) & (norms > 0)
 
@@ -208,15 +200,17 @@ class GaussNewton(LeastSquaresMethod):
             a, q = select(corrected, (factor, side), (a, q))
 
         model = spectrum.decompose(a, q, eps)
-        floor = rounding_floor(point, r, columns, free, model.c, eps)
+        settled, noise = rounding_floor(problem, point, free, model, pair.reset)
         stale = jnp.any(free & (norms > 16 * own))
-        rest = learnt, corrected, stale, *floor, state.nhev
-        return GaussNewtonState(norms, bending, free, a, q, model, *rest)
+        rest = learnt, corrected, stale, settled, noise, state.nhev
+        return GaussNewtonState(norms, state.bending, free, a, q, model, *rest)
 
     def _solve(self, state: GaussNewtonState, pair: Pair, radius: Array) -> Array:
         point, problem = pair.point, pair.problem
         assert point is not None and problem is not None
         a, q, units = state.a, state.q, as_units(state.norms)
+
+        radius = first_radius(pair, radius, length(state.spectrum.c))
 
         def minimizer(model: Spectrum, radius: Array) -> Array:
             if self._in_region:
@@ -243,8 +237,21 @@ class GaussNewton(LeastSquaresMethod):
             times=lambda v: units * combine(matmul(a, units * v), a),
             units=units,
             solve=lambda radius: self._solve(state, pair, radius),
-            finish=lambda d, _: self._bend(state, pair, d),
+            finish=lambda d, _: self._finish(state, pair, d),
         )
+
+    def _finish(
+        self, state: GaussNewtonState, pair: Pair, d: Array
+    ) -> tuple[Any, Array]:
+        """Bend d, and give the linear variables their best values at its end."""
+        state, d = self._bend(state, pair, d)
+        point, problem = pair.point, pair.problem
+        assert point is not None and isinstance(problem, FitProblem)
+        if not 0 < len(problem.linear) < d.size:
+            return state, d
+        end = problem.clip(point.x + d)
+        whole = d + linear_step(problem, end, problem.linear_part(end).local)
+        return state, jnp.where(dot(point.g, whole) < 0, whole, d)
 
     def _bend(self, state: GaussNewtonState, pair: Pair, d: Array) -> tuple[Any, Array]:
         if self.acceleration is None:
@@ -278,7 +285,7 @@ class GaussNewton(LeastSquaresMethod):
         if trial is None:
             return known
         gain = jnp.where(state.noise > 0, NEGLIGIBLE_GAIN * trial.f, jnp.inf)
-        refused = self._in_region and runs_away(point, trial)
+        refused = self._in_region and runs_away(point, trial, self._linear)
         return known._replace(least_gain=gain, refused=refused)
 
     def hessian_products(self, state: GaussNewtonState) -> Array:

@@ -4,7 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmjax._linalg.vectors import combine, dot, length, negligible, products
-from vmjax._problem.problem import Point
+from vmjax._methods.gauss_newton.active_set import free_variables
+from vmjax._methods.gauss_newton.corrections import weighted
+from vmjax._methods.gauss_newton.spectrum import Spectrum
+from vmjax._problem.problem import Point, Problem
 
 # The digits that float64 has to spare are given up only if they would lower the cost
 # by less than this share, since the covariance is proportional to the cost.
@@ -12,7 +15,7 @@ NEGLIGIBLE_GAIN = 1e-6
 
 
 def rounding_floor(
-    point: Point, r: Array, columns: Array, free: Array, c: Array, eps: float
+    problem: Problem, point: Point, free: Array, model: Spectrum, fresh: Array
 ) -> tuple[Array, Array]:
     """Whether rounding explains the model's step, and the noise in f.
 
@@ -20,12 +23,24 @@ def rounding_floor(
     each entry of the gradient, and also c, the part of r that a step could remove.
     The first test alone would pass in a narrow valley, and the second alone with
     residuals of very different sizes.
+
+    That is no proof of a minimum where J has lost rank, at a start that symmetry
+    makes stationary, or with a Jacobian of the caller's. Those are left to the loop,
+    unless r itself is rounding: nothing lies below a root, however singular.
     """
+    (r, columns), eps = weighted(point.local), problem.eps
     sizes = jnp.abs(columns)
     error = jnp.abs(r) + combine(jnp.abs(point.x), sizes)
     least = negligible(eps)
     flat = jnp.abs(point.g) <= products(sizes, least * error)
     size = length(error)
     small = jnp.clip(NEGLIGIBLE_GAIN**0.5 * length(r), 2 * eps * size, least * size)
-    settled = jnp.all(flat | ~free) & (length(c) <= small)
-    return settled, dot(jnp.abs(r), 2 * eps * error)
+    flat = jnp.all(flat | ~free) & (length(model.c) <= small)
+    movable = free_variables(problem.box, point)
+    regular = jnp.count_nonzero(model.sigma) >= jnp.count_nonzero(movable)
+    symmetric = fresh & jnp.all(point.g == 0)
+    root = (length(r) <= 2 * eps * size) & (flat | ~regular)
+    settled = (flat & regular & ~symmetric) | root
+    if problem.supplied:
+        settled = jnp.all(r == 0)
+    return settled & jnp.isfinite(size), dot(jnp.abs(r), 2 * eps * error)

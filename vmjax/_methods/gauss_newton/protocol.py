@@ -22,6 +22,7 @@ class LeastSquaresMethod(Method):
         return Traits(
             limited_memory=False,
             needs_curvature=False,
+            needs_yy=False,
             steps=Steps.REGION,
             has_model=True,
             in_box=InBox.BY_ITSELF,
@@ -42,6 +43,22 @@ class LeastSquaresMethod(Method):
     @abc.abstractmethod
     def for_residuals(self, residuals: Residuals) -> tuple[Method, Evaluate]:
         """The method for this problem, and an evaluation by `residuals.point`."""
+
+    @property
+    def dense(self) -> bool:
+        """Whether its evaluation is `Residuals.evaluate`."""
+        return False
+
+    @property
+    def projects(self) -> bool:
+        """Whether it solves for the linear variables, and may have its start moved."""
+        return False
+
+    def survey(self, state: Any, problem: Any, x: Any, due: Any) -> tuple[Any, Any]:
+        """Count what the front door spent on the start."""
+        if problem.spent is None:
+            return super().survey(state, problem, x, due)
+        return state, problem.spent
 
     def jacobian(self, fit: Fit) -> Any:
         """What the result shows as J. Only a dense array gives a covariance."""

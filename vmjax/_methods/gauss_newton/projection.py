@@ -1,0 +1,60 @@
+"""Variable projection (Golub and Pereyra 1973).
+
+The residuals of most fits are affine in some variables, such as amplitudes and
+offsets. For any values of the others these have an exact best value. If every point
+gets it, their start and their units do not matter, and no valley has to be followed
+along them. From such a point the Gauss-Newton step of the others is that of Kaufman
+(1975), so the model needs no change.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vmjax._linalg.factorizations import row_norms, triangular_factor
+from vmjax._linalg.vectors import combine, dot, length, matmul, products
+from vmjax._methods.gauss_newton import spectrum
+from vmjax._methods.gauss_newton.active_set import free_variables, step_in_box
+from vmjax._methods.gauss_newton.corrections import weighted
+from vmjax._methods.gauss_newton.units import as_units
+from vmjax._problem.problem import Point
+from vmjax._problem.residuals import Fit, FitProblem, rows
+
+
+def _spread(part: Array, indices: tuple[int, ...], n: int) -> Array:
+    """Undo `rows`, with zeros for the rest."""
+    places = dict(zip(indices, itertools.count()))
+    rest = itertools.count(len(part))
+    order = tuple(places[i] if i in places else next(rest) for i in range(n))
+    return rows(jnp.pad(part, (0, n - len(part))), order)
+
+
+def linear_step(problem: FitProblem, x: Array, fit: Fit) -> Array:
+    """The step to the best linear variables, given `fit = problem.linear_part(x)`.
+
+    It is zero if rounding explains it. With a robust loss it is one reweighted step.
+    """
+    r, columns = weighted(fit)
+    a, box = jax.tree.map(lambda v: rows(v, problem.linear), (x, problem.box))
+    norms, size = row_norms(columns), as_units(length(r))
+    units = as_units(norms)
+    scaled, side = columns * (1 / units)[:, None], r / size
+    free = free_variables(box, Point(a, size, products(scaled, side))) & (norms > 0)
+    triangle = triangular_factor(jnp.vstack([scaled, side]))[: len(a)]
+    matrix, q = triangle[:, :-1], triangle[:, -1]
+
+    def value(p: Array) -> Array:
+        image = matmul(matrix, p)
+        return dot(image, q + image / 2)
+
+    def solve(free: Array, held: Array, _: object = None) -> Array:
+        part, rest = jnp.where(free[None], matrix, 0), q + matmul(matrix, held)
+        return spectrum.newton_step(spectrum.decompose(part, rest, problem.eps))
+
+    first = jnp.where(free, solve(free, jnp.zeros_like(a)), 0)
+    d = step_in_box(box, a, units / size, free, jnp.inf, first, value, solve)
+    rounding = 4 * problem.eps * (size + dot(norms, jnp.abs(a)))
+    useful = (length(combine(d, columns)) > rounding) & jnp.all(jnp.isfinite(a + d))
+    return _spread(jnp.where(useful, d, 0), problem.linear, len(x))

@@ -1,0 +1,139 @@
+"""A start from which the derivatives lead somewhere.
+
+First the linear variables get their best values. Then another variable may prove
+*dead*: a change by its own size would hardly move the residuals, beyond what the
+variables before it can do. That is a rate of 1 for times in hours or microseconds, a
+peak outside the data, the second of two equal rates, or a factor of zero.
+
+No derivative shows the way off such a plateau, so the dead variables are multiplied
+by 1/3, 1/9, ... and then by 3, 9, ...: first all together, as a change of the
+predictor's unit would do, and then each alone. A clearly lower point is kept. A walk
+ends at the first clearly higher one, so it stays in the nearest valley.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vmjax._core.kernel import one_kernel
+from vmjax._linalg.factorizations import row_norms, triangular_factor
+from vmjax._linalg.vectors import dot, length, select
+from vmjax._methods.gauss_newton.corrections import weighted
+from vmjax._methods.gauss_newton.projection import linear_step
+from vmjax._methods.gauss_newton.units import as_units
+from vmjax._problem.problem import Point
+from vmjax._problem.residuals import FitProblem, rows
+
+# The share of |r| below which a variable is dead.
+import os
+DEAD = float(os.environ.get('DEAD', 0.01))
+# A walk reaches 3^26 = 2.5e12 times the start, or that fraction of it.
+RATIO, RUNGS = 3.0, 26
+# With more nonlinear variables than this, walks would cost more than a solve.
+MOST_WALKERS = 16
+
+
+class Start(NamedTuple):
+    x: Array
+    misfit: Array  # the root of twice the cost; inf if that is not finite
+    size: Array  # of the terms in the residuals
+    dead: Array
+
+
+def size_of(point: Point) -> Array:
+    """|r| + |J||x|: about the size of the data, and 1/eps times the rounding of r."""
+    r, columns = weighted(point.local)
+    return length(r) + dot(row_norms(columns), jnp.abs(point.x))
+
+
+def _misfit(point: Point) -> Array:
+    plain = point.local.weights is None  # Then the square need not be in range.
+    misfit = length(point.local.residuals) if plain else jnp.sqrt(2 * point.f)
+    return jnp.where(jnp.isfinite(misfit), misfit, jnp.inf)
+
+
+def _dead(problem: FitProblem, point: Point, walkers: tuple[int, ...]) -> Array:
+    r, columns = weighted(point.local)
+    x, order = point.x, problem.linear + walkers
+    if problem.box is not None:
+        columns = jnp.where((problem.box.lower < problem.box.upper)[:, None], columns, 0)
+    norms = row_norms(columns)
+    triangle = triangular_factor(rows(columns / as_units(norms)[:, None], order))
+    diagonal = jnp.sum(jnp.abs(triangle) * np.eye(len(x), dtype=x.dtype), axis=0)
+    own = rows(diagonal, tuple(np.argsort(order).tolist()))
+    faint = (x != 0) & (own * norms * jnp.abs(x) < DEAD * length(r))
+    dead = (faint | (own < 16 * problem.eps)) & (length(r) > 16 * problem.eps * size_of(point))
+    overflow = jnp.any(jnp.isinf(r)) & jnp.all(r == r)
+    dead = (dead | (overflow & (x != 0))) & np.isin(np.arange(len(x)), walkers)
+    return dead if problem.box is None else dead & (problem.box.lower < problem.box.upper)
+
+
+class _Search(NamedTuple):
+    best: Start
+    base: Array  # where this walk began
+    moving: Array  # its variables
+    walk: Array  # -1 is the start; then down and up for all, and for each in turn
+    rung: Array
+    spent: Array
+
+
+def improve(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, Array]:
+    """The better start, and how many evaluations it took: at most `budget`."""
+    n, m = x.size, problem.residuals.shapes.size
+    walkers = tuple(sorted(set(range(n)) - set(problem.linear)))
+    walks = 0 < len(walkers) <= MOST_WALKERS and m >= n
+    linear, index = np.isin(np.arange(n), problem.linear), np.arange(n, dtype=np.int32)
+    # A change in chi-square of 4, where the residuals are many.
+    clear = max(min(0.01, 2 / m), 16 * problem.eps)
+
+    def visit(x: Array) -> tuple[Start, Array]:
+        """The point with its linear variables solved for, and the misfit before."""
+        before = jnp.full((), jnp.inf, x.dtype)
+        if problem.linear:
+            part = problem.linear_part(x)
+            before = _misfit(part)
+            x = problem.clip(x + linear_step(problem, x, part.local))
+        point = problem.evaluate(x)
+        dead = _dead(problem, point, walkers) if walks else jnp.zeros(n, bool)
+        return Start(x, _misfit(point), size_of(point), dead), before
+
+    def advance(search: _Search) -> _Search:
+        best, base, moving, walk, rung, spent = search
+        starting = walk < 0
+        factor = RATIO ** jnp.where(walk % 2 == 0, -rung, rung).astype(x.dtype)
+        moved = jnp.where(base == 0, RATIO, base) * factor
+        x_new = jnp.where(moving, moved, jnp.where(linear, 0, base))
+        new, before = visit(select(starting, best.x, problem.clip(x_new)))
+        lower = new.misfit < best.misfit * (1 - clear)
+        taken = jnp.where(starting, new.misfit <= before, lower)
+        # A start far too large drowns the data in rounding, so solve once more.
+        drowned = taken & (new.size < problem.eps**0.5 * before) & (before < jnp.inf)
+        level = new.misfit <= best.misfit * (1 + clear)
+        again = jnp.where(starting, drowned & (new.size > 0), level & (rung < RUNGS))
+        kept = best._replace(size=jnp.where(starting, before, best.size))
+        best = select(taken, new, kept)
+
+        # The next walk that has a dead variable to move.
+        count = jnp.sum(best.dead, dtype=jnp.int32)
+        first = jnp.min(jnp.where(best.dead & (index >= walk // 2), index, n))
+        following = jnp.where(starting & (count > 1), 0, 2 * first + 2)
+        turning = ~starting & (walk % 2 == 0)
+        walk = jnp.where(again, walk, jnp.where(turning, walk + 1, following))
+        chosen = jnp.where(walk == 0, best.dead, index == first)
+        moving = jnp.where(again | turning, moving, chosen)
+        base, rung = select(again, (base, rung + 1), (best.x, jnp.int32(1)))
+        return _Search(best, base, moving, walk, rung, spent + 1)
+
+    def unfinished(search: _Search) -> Array:
+        return (search.walk < 2 * n + 2) & (search.spent < budget)
+
+    def run() -> _Search:
+        one, nothing = jnp.ones((), x.dtype), jnp.zeros(n, bool)
+        given = Start(problem.clip(x), one * jnp.inf, one, nothing)
+        first = _Search(given, x, nothing, jnp.int32(-1), jnp.int32(1), jnp.int32(0))
+        return lax.while_loop(unfinished, advance, first)
+
+    search = one_kernel(run)
+    return search.best, search.spent
