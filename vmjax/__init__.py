@@ -2,6 +2,7 @@
 
 from vmjax import _moved, extend
 from vmjax._api.batch.door import minimize_batch
+from vmjax._api.least_squares.curve_fit import curve_fit
 from vmjax._api.least_squares.door import least_squares
 from vmjax._api.least_squares.result import LeastSquaresResult
 from vmjax._api.minimize import minimize
@@ -62,6 +63,7 @@ __all__ = [
     "Wolfe",
     "as_optax",
     "as_scipy",
+    "curve_fit",
     "drop_cached_value",
     "extend",
     "least_squares",

@@ -32,7 +32,9 @@ def filled(
     beside = at + h
     if box is not None:
         lower, upper = lax.stop_gradient(box)
-        beside = jnp.clip(jnp.where(upper - at >= at - lower, beside, at - h), lower, upper)
+        beside = jnp.clip(
+            jnp.where(upper - at >= at - lower, beside, at - h), lower, upper
+        )
     index = jnp.arange(x.size, dtype=jnp.int32)
 
     def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -143,6 +143,9 @@ class _Reader:
             return [_rearranged(np.reshape(v, var.aval.shape)) for v, var in pairs]
         elif name in _PRODUCTS:
             self.products.append((values[0].uses, values[1].uses))
+        elif name == "polynomial":  # of its first input, with the rest as coefficients
+            self.nonlinear |= values[0].uses
+            self.products.append((values[0].uses, _union(values[1:])))
         elif name == "div":
             self.nonlinear |= values[1].uses
         elif name not in _SUMS and (name, eqn.params.get("y")) != ("integer_pow", 1):

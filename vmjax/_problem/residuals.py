@@ -197,11 +197,24 @@ class Residuals(Objective):
         values, weights = losses.value_and_slope(self.loss, jnp.square(r / scale))
         return jnp.sum(values) * scale * scale / 2, weights
 
-    def robust_squares(self, r: Array) -> Array:
-        """Huber's stand-in for r'r: sum(psi^2) / mean(psi')^2, with psi = w r."""
-        influence = jax.grad(lambda r: self.weigh(r)[0])
+    def robust_squares(self, r: Array, unit: Any, omitted: Any) -> Array:
+        """Huber's stand-in for r'r: sum(psi^2) / mean(psi')^2, with psi = w r.
+
+        With `f_scale` far below the noise, mean(psi') would rest on the few residuals
+        that the fit itself makes zero. Then the loss is widened to the median of the
+        others, which changes the true variance little. `omitted` zeros are no data.
+        """
+        m, n = self.shape
+        middle = jnp.minimum((m + n + omitted) // 2, m - 1)
+        median = jnp.sort(jnp.abs(r))[middle]
+        weights: Any = self.weigh(jnp.stack([median, 0 * median]), unit)[1]
+        narrow = (weights[0] < 0.75 * weights[1]) & (median * unit > self.f_scale[0])
+        unit = jnp.where(narrow, self.f_scale[0] / jnp.where(narrow, median, 1), unit)
+        influence = jax.grad(lambda r: self.weigh(r, unit)[0])
         psi, slopes = jax.jvp(influence, (r,), (jnp.ones_like(r),))
-        return dot(psi, psi) / jnp.square(jnp.maximum(jnp.mean(slopes), 0))
+        omitted = jnp.asarray(omitted, r.dtype)
+        mean = (jnp.sum(slopes) - omitted * weights[1]) / (m - omitted)
+        return dot(psi, psi) / jnp.square(jnp.maximum(mean, 0))
 
     def point(self, x: Array, r: Array, pull: Linear, jacobian: Any, aux: Any) -> Point:
         """The evaluation with these residuals, where `pull` is u -> J'u."""
@@ -276,7 +289,9 @@ class Residuals(Objective):
         plain = super().problem(evaluate, differentiated)
         eps = max(plain.eps, self.output.eps)
         supplied = callable(self.jac)
-        return FitProblem(eps, plain.evaluate, supplied=supplied, residuals=self._traced[0])
+        return FitProblem(
+            eps, plain.evaluate, supplied=supplied, residuals=self._traced[0]
+        )
 
     def dense(self, problem: FitProblem, project: bool) -> FitProblem:
         """The problem made from `evaluate`, as a `DenseFit`; and its linear part."""

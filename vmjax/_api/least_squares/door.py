@@ -7,15 +7,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vmjax._api.assembly import as_arguments, build
 from vmjax._api.least_squares.result import LeastSquaresResult, Spread
 from vmjax._api.least_squares.start import prepare
-from vmjax._core.settings import updated
-from vmjax._problem.fixed import free_layout
+from vmjax._api.least_squares.unit import in_true_units, in_unit
 from vmjax._api.result import Result
 from vmjax._api.solve import solve
+from vmjax._core.settings import updated
 from vmjax._core.status import Status
 from vmjax._linalg.vectors import dot
 from vmjax._loop.limits import Limits
@@ -23,9 +24,23 @@ from vmjax._loop.loop import Loop
 from vmjax._loop.state import lowest
 from vmjax._methods.gauss_newton import names
 from vmjax._problem.bounds import as_box
-from vmjax._problem.layout import Layout, as_parameters
+from vmjax._problem.broadcasts import warn_of_outer_difference
+from vmjax._problem.fixed import free_layout
+from vmjax._problem.layout import Layout, as_parameters, is_array
 from vmjax._problem.problem import Box
 from vmjax._problem.residuals import Residuals
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Padded:
+    """Residuals of which `omitted` are zeros that stand for missing data."""
+
+    function: Callable[..., Any]
+    omitted: Any
+    __wrapped__: Any  # the user's function, with which a private program lives
+
+    def __call__(self, x: Any) -> Any:
+        return self.function(x)
 
 
 def assemble(
@@ -42,39 +57,55 @@ def assemble(
     if method is None:
         method = names.default(*objective.shape, objective.jac is not None)
     method = names.named(method).prepare(layout)
-    if any(getattr(search, limit, None) for limit in ("radius", "max_step")):
+    limited = any(getattr(search, limit, None) for limit in ("radius", "max_step"))
+    if limited and method.dense:
         method = updated(method, projection=False)  # It would move x further.
     loop: Any = build(objective, layout, method, search, box, limits)
     if not loop.method.dense:
         return loop
     problem = objective.dense(loop.problem, loop.method.projects)
-    method = updated(loop.method, _linear=problem.linear)
-    return dataclasses.replace(loop, problem=problem, method=method)
+    return dataclasses.replace(loop, problem=problem)
 
 
 @functools.partial(jax.jit, static_argnames="output")
 def _describe(
-    method: Any, box: Box | None, state: Any, status: Array, output: Layout
-) -> tuple[Array, list[Array], Any, Spread]:
+    method: Any, box: Box | None, state: Any, status: Array, unit: Any, output: Layout
+) -> tuple[Array, Spread, dict[str, Any]]:
+    """r and the spread in the solve's unit, and more fields in the user's."""
     point = lowest(state, status == int(Status.CONVERGED))
-    r = point.local.residuals
-    varied = jnp.ones(point.x.shape, bool) if box is None else box.lower < box.upper
-    return r, output.split(r), method.jacobian(point.local), Spread(dot(r, r), varied)
+    x, r, jacobian = point.x, point.local.residuals, method.jacobian(point.local)
+    varied, bound = jnp.ones(x.shape, bool), jnp.zeros(x.shape, bool)
+    if box is not None:
+        varied = box.lower < box.upper
+        bound = varied & ((x <= box.lower) | (x >= box.upper))
+    fields = {"residuals": output.split(r), "jacobian": jacobian}
+    if unit is not None:
+        fields = {"residuals": output.split(r * unit), "jacobian": jacobian * unit}
+    return r, Spread(dot(r, r), varied), {**fields, "_on_bound": bound}
 
 
-def _complete(result: Result, loop: Loop, objective: Residuals) -> LeastSquaresResult:
-    output = objective.output
-    r, leaves, jacobian, spread = _describe(
-        loop.method, loop.problem.box, result.state, result.status, output
+def _complete(
+    result: Result, loop: Loop, objective: Residuals, omitted: Any
+) -> LeastSquaresResult:
+    output, problem = objective.output, loop.problem
+    unit = getattr(problem.evaluate, "unit", None)
+    r, spread, fields = _describe(
+        loop.method, problem.box, result.state, result.status, unit, output
     )
     if objective.loss is not None:
-        spread = spread._replace(squares=objective.robust_squares(r))
+        squares = objective.robust_squares(r, 1.0 if unit is None else unit, omitted)
+        spread = spread._replace(squares=squares)
+    fields["residuals"] = output.restore(fields["residuals"])
+    if is_array(fields["jacobian"]):
+        fields["jacobian"] = objective.layout.widen(fields["jacobian"], 1)
     return LeastSquaresResult.of(
-        result,
-        _eps=loop.problem.eps,
-        residuals=output.restore(leaves),
-        jacobian=jacobian,
+        result if unit is None else in_true_units(result, unit),
+        _eps=problem.eps,
+        _supplied=problem.supplied,
         _spread=spread,
+        _unit=unit,
+        _omitted=omitted,
+        **fields,
     )
 
 
@@ -156,7 +187,11 @@ def least_squares(
     limits = Limits.of(layout.dtype, gtol, ftol, xtol, maxiter, maxfev)
     args = as_arguments(args)
     objective = Residuals(residuals, x0, layout, args, jac, has_aux, loss, f_scale)
-    loop = assemble(objective, method, search, bounds, limits, fixed)
-    loop, x0 = prepare(loop, layout, x0, state)
+    loop: Any = assemble(objective, method, search, bounds, limits, fixed)
+    warn_of_outer_difference(loop.problem.residuals, objective.output.shapes)
+    if loop.method.dense:
+        loop, x0 = prepare(loop, layout, x0, state)
+        loop, callback = in_unit(loop, callback)
     result = solve(loop, layout, x0, state, history, callback, progress)
-    return _complete(result, loop, objective)
+    omitted = residuals.omitted if isinstance(residuals, Padded) else np.int32(0)
+    return _complete(result, loop, objective, omitted)

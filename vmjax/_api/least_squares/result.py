@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vmjax._api.least_squares.table import table
 from vmjax._api.result import Result
 from vmjax._core.settings import array_field, settings
+from vmjax._core.status import Status
 from vmjax._linalg.vectors import length, matmul
 from vmjax._problem.layout import Layout, is_array
 
 # Printing a result factorizes its Jacobian only up to this many entries.
-_LARGEST_PRINTED = 100_000
+_LARGEST_PRINTED = 10_000_000
 
 
 class Spread(NamedTuple):
@@ -26,7 +29,8 @@ class Spread(NamedTuple):
 
 
 class _Inverse(NamedTuple):
-    matrix: Array  # the pseudo-inverse of J'J
+    matrix: Array  # the pseudo-inverse of J'J, for columns of length 1
+    units: Array  # their true lengths
     lost: Array  # (n,): the variables that J does not determine
     rank: Array
 
@@ -55,26 +59,57 @@ def _invert(jacobian: Array, varied: Array, eps: float) -> _Inverse:
     root = jax.scipy.linalg.solve_triangular(
         triangle, jnp.eye(len(hidden), dtype=hidden.dtype)
     )
-    matrix = (matmul(root, root.T) - hidden) / units[None] / units[:, None]
-    return _Inverse(jnp.where(varied[None] & varied[:, None], matrix, 0), lost, rank)
+    matrix = jnp.where(varied[None] & varied[:, None], matmul(root, root.T) - hidden, 0)
+    return _Inverse(matrix, units, lost, rank)
 
 
-@functools.partial(jax.jit, static_argnames=("eps", "scaled"))
-def _covariance(
-    jacobian: Array, spread: Spread, eps: float, scaled: bool
-) -> tuple[Array, Array]:
-    """The covariance, and whether it is singular, for any leading axes."""
+class _Errors(NamedTuple):
+    covariance: Array
+    stderr: Array  # It may be in range where the covariance is not.
+    lost: Array
+    singular: Array
+
+
+@functools.partial(jax.jit, static_argnames=("layout", "eps", "scaled"))
+def _errors(
+    jacobian: Array,
+    spread: Spread,
+    unit: Any,
+    omitted: Any,
+    layout: Layout,
+    eps: float,
+    scaled: bool,
+) -> _Errors:
+    """The covariance and what goes with it, for any leading axes."""
     if jacobian.ndim > 2:
-        return jax.vmap(lambda *one: _covariance(*one, eps, scaled))(jacobian, spread)
-    matrix, lost, rank = _invert(jacobian, spread.varied, eps)
+        one = functools.partial(_errors, layout=layout, eps=eps, scaled=scaled)
+        return jax.vmap(one)(jacobian, spread, unit, omitted)
+    if layout.whole is not layout:
+        jacobian = jacobian[:, layout.free]
+    matrix, units, lost, rank = _invert(jacobian, spread.varied, eps)
     singular = rank < jnp.sum(spread.varied, dtype=jnp.int32)
+    scales, unknown = 1 / units, lost
     if scaled:
-        freedom = (len(jacobian) - rank).astype(matrix.dtype)
+        rows = len(jacobian) - (0 if omitted is None else omitted)
+        freedom = (rows - rank).astype(matrix.dtype)
         matrix *= spread.squares / jnp.maximum(freedom, 1)
-        lost |= (freedom == 0) & spread.varied
-    matrix = jnp.where(lost[None] | lost[:, None], jnp.inf, matrix)
+        scales = (1 if unit is None else unit) / units
+        unknown |= (freedom <= 0) & spread.varied
+    either = (
+        (unknown[None] | unknown[:, None])
+        & spread.varied[None]
+        & spread.varied[:, None]
+    )
     finite = jnp.all(jnp.isfinite(jacobian))
-    return jnp.where(finite, matrix, jnp.nan), singular | ~finite
+    matrix = jnp.where(finite, jnp.where(either, jnp.inf, matrix), jnp.nan)
+    covariance = matrix * scales[None] * scales[:, None]
+    stderr = jnp.sqrt(jnp.diagonal(matrix)) * scales
+    return _Errors(
+        layout.widen(covariance, 0, 1),
+        layout.widen(stderr, 0),
+        layout.widen(lost, 0),
+        singular | ~finite,
+    )
 
 
 @settings
@@ -85,30 +120,39 @@ class LeastSquaresResult(Result):
     SciPy's `least_squares` calls `fun` and `jac` are `residuals` and `jacobian`.
 
     Matrices are flat: the leaves in turn, a complex one as real then imaginary part.
+    It unpacks as `x, covariance`, and prints as a table of values and standard errors.
 
     Attributes:
         residuals: The residuals at `x`, as the function returns them.
         jacobian: Their m x n Jacobian, with no weights from the loss. A sparse
-            method gives a `BCOO` matrix, and "matrix-free" gives None.
+            method gives a `BCOO` matrix, and "matrix-free" gives None. What is fixed
+            has a column of zeros, or in a sparse matrix no column.
     """
 
     _eps: float = 0.0
     residuals: Any = array_field()
     jacobian: Any = array_field()
     _spread: Spread = array_field()
+    _unit: Any = array_field()  # of the residuals, in `_spread` and `state`
+    _omitted: Any = array_field()  # how many residuals stand for missing data
+    _on_bound: Any = array_field()
+    _supplied: bool = False
+    _absolute: bool = False  # The residuals are known to have variance 1.
+    _names: tuple[str, ...] = ()
 
     @property
     def cost(self) -> Array:
         """Half the sum of the squared residuals, or of their losses: `fun`."""
         return self.fun
 
-    def _covariance(self, scaled: bool) -> tuple[Array, Array]:
+    def _errors(self, scaled: bool = True) -> _Errors:
         if not is_array(self.jacobian):
             raise ValueError(
                 "The covariance needs a dense Jacobian, which this method does not "
                 'form. If one fits in memory, solve from result.x with method="lm".'
             )
-        return _covariance(self.jacobian, self._spread, self._eps, scaled)
+        arrays = self.jacobian, self._spread, self._unit, self._omitted
+        return _errors(*arrays, self._layout, self._eps, scaled and not self._absolute)
 
     @property
     def covariance(self) -> Array:
@@ -116,41 +160,65 @@ class LeastSquaresResult(Result):
 
         The rows and columns of parameters that the data do not determine are
         infinite, as are all if no degree of freedom is left. Those of parameters
-        that equal bounds fix are zero. With a robust loss s^2 is Huber's
-        sum(psi^2) / (m - rank) / mean(psi')^2, where psi = rho' r.
+        that are fixed are zero. With a robust loss s^2 is Huber's
+        sum(psi^2) / (m - rank) / mean(psi')^2, where psi = rho' r. After
+        `curve_fit(absolute_sigma=True)` it is 1.
         """
-        return self._covariance(True)[0]
+        return self._errors().covariance
 
     @property
     def unscaled_covariance(self) -> Array:
         """inv(J'J): the covariance if each residual is known to have variance 1."""
-        return self._covariance(False)[0]
+        return self._errors(scaled=False).covariance
 
     @property
     def singular(self) -> Array:
         """Whether J lacks full column rank, so that part of `covariance` is inf."""
-        return self._covariance(True)[1]
+        return self._errors().singular
 
     @property
     def stderr(self) -> Any:
         """The standard deviations of the parameters, shaped like `x`."""
-        layout: Layout = self._layout
+        layout: Layout = self._layout.whole
         split = layout.split
         for _ in range(self.status.ndim):
             split = jax.vmap(split)
-        variances = jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
-        return layout.restore(split(jnp.sqrt(variances)))
+        return layout.restore(split(self._errors().stderr))
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, a line for each status."""
+        message = super().message
+        if self._supplied and np.any(self.status == int(Status.SEARCH_FAILED)):
+            message += (
+                " Compare jac with jax.jacobian of the residuals, or leave it out."
+            )
+        return message
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.x, self.covariance))
+
+    def __getitem__(self, index: Any) -> Any:
+        return tuple(self)[index]
 
     def _summary(self) -> dict[str, str]:
         lines = {"cost" if k == "fun" else k: v for k, v in super()._summary().items()}
-        if is_array(self.jacobian) and self.status.ndim == 0:
-            m, n = self.jacobian.shape
-            if (m + n) * n <= _LARGEST_PRINTED and np.isfinite(self.fun):
-                covariance, singular = self._covariance(True)
-                errors = np.sqrt(np.diagonal(covariance))
-                text = np.array2string(errors, precision=3, threshold=8)
-                note = " (the covariance is singular)" if singular else ""
-                lines["stderr"] = " ".join(text.split()) + note
+        if not (is_array(self.jacobian) and self.status.ndim == 0):
+            return lines
+        m, n = self.jacobian.shape
+        if (m + n) * n > _LARGEST_PRINTED or not np.isfinite(self.fun):
+            return lines
+        errors, layout = jax.device_get(self._errors()), self._layout
+        varied, bound = np.zeros((2, n), bool)
+        varied[layout.free] = self._spread.varied
+        bound[layout.free] = False if self._on_bound is None else self._on_bound
+        notes = {
+            "fixed": ~varied,
+            "on a bound": bound,
+            "not determined by the data (singular)": errors.lost,
+        }
+        lines["x"] = table(layout.whole, self.x, self._names, errors.stderr, notes)
+        lines.pop("max|g|", None)
         return lines
 
     __repr__ = Result.__repr__

@@ -49,8 +49,6 @@ def _look(
 def prepare(loop: Any, layout: Layout, x0: Any, state: Any) -> tuple[Loop, Any]:
     """The loop with a unit for its residuals, and the start to give it."""
     problem, moves, last = loop.problem, loop.method.projects, None
-    if not loop.method.dense:
-        return loop, x0
     if state is not None:
         last, moves = state.point if isinstance(state, State) else None, False
         shapes = problem.evaluate.shapes.local.jacobian.shape

@@ -8,7 +8,6 @@ variables p = Dd. For a Gauss-Newton step A and q come from a QR factorization o
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,10 +25,10 @@ from vmjax._linalg.vectors import (
 from vmjax._methods.gauss_newton import corrections, geodesic, spectrum
 from vmjax._methods.gauss_newton.active_set import free_variables, step_in_box
 from vmjax._methods.gauss_newton.floor import NEGLIGIBLE_GAIN, rounding_floor
+from vmjax._methods.gauss_newton.projection import linear_step
 from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
 from vmjax._methods.gauss_newton.spectrum import Spectrum
-from vmjax._methods.gauss_newton.units import as_units, first_radius, remembered, runs_away
-from vmjax._methods.gauss_newton.projection import linear_step
+from vmjax._methods.gauss_newton.units import as_units, first_radius, next_norms
 from vmjax._methods.protocol import Assessment, Method, Model, Pair
 from vmjax._methods.traits import Steps, Traits
 from vmjax._problem.objective import Evaluate
@@ -98,7 +97,6 @@ class GaussNewton(LeastSquaresMethod):
     max_entries: int = MAX_ENTRIES
     projection: bool = True
     _rows: int = dataclasses.field(default=0, repr=False)
-    _linear: tuple[int, ...] = dataclasses.field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         check_choice("correction", self.correction, (None, *CORRECTIONS))
@@ -177,7 +175,7 @@ class GaussNewton(LeastSquaresMethod):
         assert isinstance(problem, FitProblem)
         r, columns = corrections.weighted(point.local)
         own, eps = row_norms(columns), problem.eps
-        norms = remembered(own, jnp.where(pair.usable, state.norms, 0), problem.linear)
+        norms = next_norms(own, state.norms, pair, problem.linear)
         units = as_units(norms)
         free = free_variables(problem.box, point) & (norms > 0)
 
@@ -200,7 +198,7 @@ class GaussNewton(LeastSquaresMethod):
             a, q = select(corrected, (factor, side), (a, q))
 
         model = spectrum.decompose(a, q, eps)
-        settled, noise = rounding_floor(problem, point, free, model, pair.reset)
+        settled, noise = rounding_floor(pair, free, model)
         stale = jnp.any(free & (norms > 16 * own))
         rest = learnt, corrected, stale, settled, noise, state.nhev
         return GaussNewtonState(norms, state.bending, free, a, q, model, *rest)
@@ -285,14 +283,16 @@ class GaussNewton(LeastSquaresMethod):
         if trial is None:
             return known
         gain = jnp.where(state.noise > 0, NEGLIGIBLE_GAIN * trial.f, jnp.inf)
-        refused = self._in_region and runs_away(point, trial, self._linear)
+        # The loop may take a rise for noise if a variable is tiny beside the others.
+        refused = self._in_region & (trial.f > 1.01 * point.f + 1000 * state.noise)
         return known._replace(least_gain=gain, refused=refused)
 
     def hessian_products(self, state: GaussNewtonState) -> Array:
         return state.nhev
 
     def inverse_times(self, state: GaussNewtonState, point: Point, v: Array) -> Array:
-        return _solved(state, jnp.zeros((), v.dtype), v)
+        product = _solved(state, jnp.zeros((), v.dtype), v)
+        return product if self._unit is None else product / self._unit / self._unit
 
 
 def _solved(state: GaussNewtonState, damping: Array, v: Array) -> Array:

@@ -5,18 +5,25 @@ from jax import Array
 
 from vmjax._linalg.vectors import combine, dot, length, negligible, products
 from vmjax._methods.gauss_newton.active_set import free_variables
-from vmjax._methods.gauss_newton.corrections import weighted
+from vmjax._methods.gauss_newton.corrections import is_slow, weighted
 from vmjax._methods.gauss_newton.spectrum import Spectrum
-from vmjax._problem.problem import Point, Problem
+from vmjax._methods.protocol import Pair
 
 # The digits that float64 has to spare are given up only if they would lower the cost
 # by less than this share, since the covariance is proportional to the cost.
 NEGLIGIBLE_GAIN = 1e-6
+# Towards a singular root the valley narrows without end, and a descent method ends in
+# a crawl. Then, too, those digits are given up: r need only be rounding in float32.
+CRAWL, SINGLE = 0.1, 2.0**-22
 
 
-def rounding_floor(
-    problem: Problem, point: Point, free: Array, model: Spectrum, fresh: Array
-) -> tuple[Array, Array]:
+def _singular_root(misfit: Array, size: Array, model: Spectrum) -> Array:
+    """Whether the model has a root, and both r and J's least singular value vanish."""
+    singular = jnp.min(model.sigma) <= 16 * SINGLE * jnp.max(model.sigma)
+    return singular & (misfit <= SINGLE * size) & (length(model.c) >= 0.99 * misfit)
+
+
+def rounding_floor(pair: Pair, free: Array, model: Spectrum) -> tuple[Array, Array]:
     """Whether rounding explains the model's step, and the noise in f.
 
     A residual is uncertain by about eps (|r| + |J||x|). At the floor that explains
@@ -28,6 +35,8 @@ def rounding_floor(
     makes stationary, or with a Jacobian of the caller's. Those are left to the loop,
     unless r itself is rounding: nothing lies below a root, however singular.
     """
+    point, problem = pair.point, pair.problem
+    assert point is not None and problem is not None
     (r, columns), eps = weighted(point.local), problem.eps
     sizes = jnp.abs(columns)
     error = jnp.abs(r) + combine(jnp.abs(point.x), sizes)
@@ -38,8 +47,9 @@ def rounding_floor(
     flat = jnp.all(flat | ~free) & (length(model.c) <= small)
     movable = free_variables(problem.box, point)
     regular = jnp.count_nonzero(model.sigma) >= jnp.count_nonzero(movable)
-    symmetric = fresh & jnp.all(point.g == 0)
+    symmetric = pair.reset & jnp.all(point.g == 0)
     root = (length(r) <= 2 * eps * size) & (flat | ~regular)
+    root |= is_slow(pair, CRAWL) & _singular_root(length(r), size, model)
     settled = (flat & regular & ~symmetric) | root
     if problem.supplied:
         settled = jnp.all(r == 0)

@@ -16,6 +16,10 @@ class LeastSquaresMethod(Method):
     """A method whose points carry a `Fit`, with the Jacobian in a form of its own."""
 
     _in_region: bool = dataclasses.field(default=False, repr=False, kw_only=True)
+    # In a result: the unit in which the solve measured the residuals.
+    _unit: Any = dataclasses.field(
+        default=None, repr=False, kw_only=True, metadata={"array": True}
+    )
 
     @property
     def traits(self) -> Traits:

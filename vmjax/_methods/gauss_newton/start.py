@@ -2,7 +2,7 @@
 
 First the linear variables get their best values. Then another variable may prove
 *dead*: a change by its own size would hardly move the residuals, beyond what the
-variables before it can do. That is a rate of 1 for times in hours or microseconds, a
+linear ones can do, or its column repeats those of others. That is a rate of 1 for times in hours or microseconds, a
 peak outside the data, the second of two equal rates, or a factor of zero.
 
 No derivative shows the way off such a plateau, so the dead variables are multiplied
@@ -27,8 +27,7 @@ from vmjax._problem.problem import Point
 from vmjax._problem.residuals import FitProblem, rows
 
 # The share of |r| below which a variable is dead.
-import os
-DEAD = float(os.environ.get('DEAD', 0.01))
+DEAD = 0.01
 # A walk reaches 3^26 = 2.5e12 times the start, or that fraction of it.
 RATIO, RUNGS = 3.0, 26
 # With more nonlinear variables than this, walks would cost more than a solve.
@@ -58,21 +57,29 @@ def _dead(problem: FitProblem, point: Point, walkers: tuple[int, ...]) -> Array:
     r, columns = weighted(point.local)
     x, order = point.x, problem.linear + walkers
     if problem.box is not None:
-        columns = jnp.where((problem.box.lower < problem.box.upper)[:, None], columns, 0)
+        columns = jnp.where(
+            (problem.box.lower < problem.box.upper)[:, None], columns, 0
+        )
     norms = row_norms(columns)
     triangle = triangular_factor(rows(columns / as_units(norms)[:, None], order))
     diagonal = jnp.sum(jnp.abs(triangle) * np.eye(len(x), dtype=x.dtype), axis=0)
-    own = rows(diagonal, tuple(np.argsort(order).tolist()))
-    faint = (x != 0) & (own * norms * jnp.abs(x) < DEAD * length(r))
-    dead = (faint | (own < 16 * problem.eps)) & (length(r) > 16 * problem.eps * size_of(point))
+    beyond = jnp.sqrt(jnp.sum(jnp.square(triangle[len(problem.linear) :]), axis=0))
+    back = tuple(np.argsort(order).tolist())
+    effect = rows(beyond, back) * norms * jnp.abs(x)
+    rounding = problem.eps * size_of(point)
+    faint = (x != 0) & (effect < DEAD * length(r) + 16 * rounding)
+    dead = (faint | (rows(diagonal, back) < 16 * problem.eps)) & (length(r) > rounding)
     overflow = jnp.any(jnp.isinf(r)) & jnp.all(r == r)
     dead = (dead | (overflow & (x != 0))) & np.isin(np.arange(len(x)), walkers)
-    return dead if problem.box is None else dead & (problem.box.lower < problem.box.upper)
+    return (
+        dead if problem.box is None else dead & (problem.box.lower < problem.box.upper)
+    )
 
 
 class _Search(NamedTuple):
     best: Start
-    base: Array  # where this walk began
+    base: Start  # where this walk began
+    least: Array  # the lowest misfit on it
     moving: Array  # its variables
     walk: Array  # -1 is the start; then down and up for all, and for each in turn
     rung: Array
@@ -100,17 +107,17 @@ def improve(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, Array]
         return Start(x, _misfit(point), size_of(point), dead), before
 
     def advance(search: _Search) -> _Search:
-        best, base, moving, walk, rung, spent = search
+        best, base, least, moving, walk, rung, spent = search
         starting = walk < 0
         factor = RATIO ** jnp.where(walk % 2 == 0, -rung, rung).astype(x.dtype)
-        moved = jnp.where(base == 0, RATIO, base) * factor
-        x_new = jnp.where(moving, moved, jnp.where(linear, 0, base))
+        moved = jnp.where(base.x == 0, RATIO, base.x) * factor
+        x_new = jnp.where(moving, moved, jnp.where(linear, 0, base.x))
         new, before = visit(select(starting, best.x, problem.clip(x_new)))
         lower = new.misfit < best.misfit * (1 - clear)
         taken = jnp.where(starting, new.misfit <= before, lower)
         # A start far too large drowns the data in rounding, so solve once more.
         drowned = taken & (new.size < problem.eps**0.5 * before) & (before < jnp.inf)
-        level = new.misfit <= best.misfit * (1 + clear)
+        level = new.misfit <= least * (1 + clear) + problem.eps * new.size
         again = jnp.where(starting, drowned & (new.size > 0), level & (rung < RUNGS))
         kept = best._replace(size=jnp.where(starting, before, best.size))
         best = select(taken, new, kept)
@@ -123,8 +130,10 @@ def improve(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, Array]
         walk = jnp.where(again, walk, jnp.where(turning, walk + 1, following))
         chosen = jnp.where(walk == 0, best.dead, index == first)
         moving = jnp.where(again | turning, moving, chosen)
-        base, rung = select(again, (base, rung + 1), (best.x, jnp.int32(1)))
-        return _Search(best, base, moving, walk, rung, spent + 1)
+        base = select(again | turning, base, best)
+        least = jnp.where(again, jnp.minimum(least, new.misfit), base.misfit)
+        rung = jnp.where(again, rung + 1, 1)
+        return _Search(best, base, least, moving, walk, rung, spent + 1)
 
     def unfinished(search: _Search) -> Array:
         return (search.walk < 2 * n + 2) & (search.spent < budget)
@@ -132,7 +141,9 @@ def improve(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, Array]
     def run() -> _Search:
         one, nothing = jnp.ones((), x.dtype), jnp.zeros(n, bool)
         given = Start(problem.clip(x), one * jnp.inf, one, nothing)
-        first = _Search(given, x, nothing, jnp.int32(-1), jnp.int32(1), jnp.int32(0))
+        first = _Search(
+            given, given, one, nothing, jnp.int32(-1), jnp.int32(1), jnp.int32(0)
+        )
         return lax.while_loop(unfinished, advance, first)
 
     search = one_kernel(run)

@@ -1,29 +1,34 @@
 """The scaling D of the variables.
 
 D is the largest norm that each column of J has had (Moré 1978), so that a variable
-whose influence fades does not take ever longer steps. A linear variable needs no such
-restraint, and has its column's present norm.
+whose influence fades does not take ever longer steps. At the start there is no such
+memory, so each variable counts at least in proportion to its own size. A variable
+that is solved for needs neither restraint, and has its column's present norm.
 """
 
-import os
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from vmjax._linalg.factorizations import row_norms
 from vmjax._methods.protocol import Pair
-from vmjax._problem.problem import Point
-E = lambda k, d: float(os.environ.get(k, d))
+
+# The limit on that raise, since a variable may be small only by chance.
+MOST_RAISED = 100
+
 
 def as_units(norms: Array) -> Array:
     """The scaling D for these column norms. A zero column must not be moved along."""
     return jnp.where(norms > 0, norms, jnp.finfo(norms.dtype).tiny ** 0.5)
 
 
-def remembered(own: Array, before: Array, linear: tuple[int, ...]) -> Array:
-    """D, from the columns' norms and the D of the last iterate."""
-    kept = np.isin(np.arange(own.size), linear, invert=True)
-    return jnp.maximum(own, jnp.where(kept, before * E("FADE", 0.5), 0))
+def next_norms(own: Array, last: Array, pair: Pair, linear: tuple[int, ...]) -> Array:
+    """D, from the columns' own norms and the last D. A restart forgets that."""
+    assert pair.point is not None
+    x = jnp.abs(pair.point.x)
+    raised = jnp.where(x == 0, 0, jnp.fmin(jnp.max(own * x) / x, MOST_RAISED * own))
+    restart = pair.reset & jnp.any(last > 0)
+    least = jnp.where(pair.usable, last, jnp.where(restart, 0, raised))
+    return jnp.where(np.isin(np.arange(x.size), linear), own, jnp.maximum(own, least))
 
 
 def first_radius(pair: Pair, radius: Array, gain: Array) -> Array:
@@ -31,19 +36,3 @@ def first_radius(pair: Pair, radius: Array, gain: Array) -> Array:
     assert pair.problem is not None
     lost = pair.reset & (radius < pair.problem.eps**0.5 * gain)
     return jnp.where(lost, gain, radius)
-
-
-def runs_away(old: Point, new: Point, linear: tuple[int, ...]) -> Array:
-    """Whether a variable grew by a quarter and lost nine tenths of its influence.
-
-    The cost may well fall on such a step, thanks to the other variables, but no
-    later step brings this one back.
-    """
-    grown = (jnp.abs(new.x) > 1.25 * jnp.abs(old.x)) & (old.x != 0)
-    grown &= np.isin(np.arange(old.x.size), linear, invert=True) & bool(E('RUN', 1))
-
-    def faded() -> Array:
-        before, after = (row_norms(end.local.jacobian) for end in (old, new))
-        return jnp.any(grown & (after < 0.1 * before))
-
-    return lax.cond(jnp.any(grown), faded, lambda: jnp.bool_(False))

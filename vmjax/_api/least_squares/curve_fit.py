@@ -1,0 +1,202 @@
+"""The front door for fitting a model to data, with SciPy's conventions."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vmjax._api.least_squares import data
+from vmjax._api.least_squares.door import Padded, least_squares
+from vmjax._api.least_squares.result import LeastSquaresResult
+from vmjax._problem.bounds import as_box
+from vmjax._problem.layout import Layout, is_array, is_floating
+from vmjax._problem.prefixes import brief
+
+
+def _signature(model: Callable[..., Any]) -> inspect.Signature | None:
+    try:
+        return inspect.signature(model)
+    except (TypeError, ValueError):
+        return None
+
+
+def _names(model: Callable[..., Any]) -> tuple[str, ...]:
+    """The model's positional parameters after the first."""
+    signature = _signature(model)
+    found = signature.parameters.values() if signature else ()
+    return tuple(p.name for p in found if p.kind <= p.POSITIONAL_OR_KEYWORD)[1:]
+
+
+def _ones_inside(n: int, bounds: Any) -> Any:
+    """SciPy's start: 1, or the middle of two bounds, or 1 away from a single one."""
+    ones = np.ones(n, jax.dtypes.canonicalize_dtype(float))
+    if (box := as_box(bounds, ones, Layout.of(ones), pairs=False)) is None:
+        return ones
+    below, above = jnp.isfinite(box.lower), jnp.isfinite(box.upper)
+    lower, upper = jnp.where(below, box.lower, 0), jnp.where(above, box.upper, 0)
+    one_sided = jnp.where(below, lower + 1, jnp.where(above, upper - 1, 1))
+    return jnp.where(below & above, lower / 2 + upper / 2, one_sided)
+
+
+def _floats(value: Any, name: str) -> Any:
+    if is_array(value) and is_floating(value):
+        return value
+    array = data.as_floats(value, jax.dtypes.canonicalize_dtype(float))
+    if array is None:
+        raise TypeError(f"{name} must hold numbers; got {brief(value)}.")
+    return array
+
+
+def _start(model: Callable[..., Any], p0: Any, bounds: Any) -> Any:
+    """A dict of arrays or a vector, that the model's signature accepts."""
+    if p0 is None:
+        if not (names := _names(model)):
+            raise ValueError(
+                "The model's signature does not show how many parameters it has. "
+                "Give p0, or write it as model(x, a, b, ...)."
+            )
+        return _ones_inside(len(names), bounds)
+    if isinstance(p0, Mapping):
+        start = {key: _floats(value, f"p0[{key!r}]") for key, value in p0.items()}
+        values, named = [], start
+    else:
+        start = _floats(p0, "p0")
+        start = start.reshape(1) if start.ndim == 0 else start
+        values, named = [None] * len(start), {}
+    if signature := _signature(model):
+        try:
+            signature.bind(None, *values, **named)
+        except TypeError as error:
+            raise TypeError(
+                f"p0 does not suit model{signature}, which is called with xdata and "
+                f"then each parameter: {error}. Got p0={brief(p0)}."
+            ) from None
+    return start
+
+
+def _by_name(fixed: Any, start: Any, names: tuple[str, ...]) -> Any:
+    """A dict for `fixed` may leave out what is free, and name entries of a vector."""
+    if not isinstance(fixed, Mapping):
+        return fixed
+    known = tuple(start) if isinstance(start, dict) else names
+    if unknown := [key for key in fixed if key not in known]:
+        raise ValueError(
+            f"fixed names {unknown}, but the parameters are {list(known)}."
+        )
+    full = {name: fixed.get(name, False) for name in known}
+    return full if isinstance(start, dict) else list(full.values())
+
+
+def _translated(options: dict[str, Any]) -> dict[str, Any]:
+    """SciPy's options as ours, without those that only choose among its own means."""
+    for name in ("args", "has_aux", "full_output"):
+        if options.pop(name, False):
+            raise TypeError(
+                f"curve_fit takes no {name}. The model may close over more data, and "
+                "the result has residuals, nfev and message."
+            )
+    options.pop("check_finite", None)
+    if "max_nfev" in options:
+        options["maxfev"] = options.pop("max_nfev")
+    for name, theirs in ("method", "trf dogbox"), ("jac", "2-point 3-point cs"):
+        if isinstance(options.get(name), str) and options[name] in theirs.split():
+            del options[name]
+    return options
+
+
+def curve_fit(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    *,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    nan_policy: str = "raise",
+    **options: Any,
+) -> LeastSquaresResult:
+    """Fit `model(xdata, *p)` to `ydata`, as SciPy's `curve_fit` does.
+
+    It works eagerly and under `jit`, `vmap` and `grad`. Parameters that enter the
+    model linearly, such as amplitudes and offsets, need no good start.
+
+    Args:
+        model: Written with `jax.numpy`. It returns an array shaped like `ydata`.
+        xdata: The predictor: an array, list or pandas column. Several go in a tuple,
+            in the rows of an array, or in a dict or DataFrame, which arrives as a dict.
+        ydata: The measurements.
+        p0: The start. A sequence or array is passed as `*p`, and a dict as `**p`.
+            None is 1 for each parameter in the signature, or a point inside `bounds`.
+        sigma: The standard deviation of `ydata`, as one number or one for each entry;
+            or its covariance matrix.
+        absolute_sigma: Whether `sigma` is right as it stands. If not, the covariance
+            is scaled to match the scatter of the residuals.
+        nan_policy: "raise" refuses NaN in the data; if that is traced, the status is
+            `NOT_FINITE`. "omit" leaves those rows out of the fit and of the degrees
+            of freedom, and gives them residuals of zero.
+        **options: Those of `least_squares`, such as `bounds`, `fixed` and `loss`.
+            `fixed` may be a dict of just the names to hold. A function for `jac` is
+            called like the model, and returns its derivatives, a column for each.
+
+    Returns:
+        The result of `least_squares`, which unpacks as `popt, pcov`.
+
+    Examples:
+        >>> import jax.numpy as jnp, vmjax
+        >>> def decay(t, height, rate):
+        ...     return height * jnp.exp(-rate * t)
+        >>> popt, pcov = vmjax.curve_fit(decay, [0, 1, 2, 3], [80, 41, 20, 9])
+        >>> print(f"{popt[1]:.3f} +- {pcov[1, 1] ** 0.5:.3f}")
+        0.695 +- 0.015
+    """
+    if not callable(model):
+        raise TypeError(f"model must be a function of xdata; got {brief(model)}.")
+    options = _translated(options)
+    start = _start(model, p0, options.get("bounds"))
+    by_name, names = isinstance(start, dict), _names(model)
+    names = (
+        ()
+        if by_name or len(names) < len(start) or start.ndim > 1
+        else names[: len(start)]
+    )
+    options["fixed"] = _by_name(options.get("fixed"), start, names)
+    layout = Layout.of(start, "p0")
+    given = data.read(xdata, ydata, sigma, nan_policy, layout.dtype)
+    shape = given.y.shape
+
+    def call(function: Callable[..., Any], p: Any) -> Any:
+        return jnp.asarray(function(given.x, **p) if by_name else function(given.x, *p))
+
+    def residuals(p: Any) -> Any:
+        values = call(model, p)
+        if values.shape not in (shape, ()):
+            raise ValueError(
+                f"The model returns shape {values.shape}, but ydata has shape {shape}. "
+                "They must match; flatten a column with .ravel()."
+            )
+        return given.weighted(values - given.y)
+
+    if callable(jac := options.get("jac")):
+
+        def jacobian(p: Any) -> Any:
+            slopes = call(jac, p)
+            if slopes.shape != (*shape, layout.size):
+                raise ValueError(
+                    f"jac must return shape {(*shape, layout.size)}, a column for each "
+                    f"parameter; got {slopes.shape}."
+                )
+            return (
+                given.weighted(jnp.moveaxis(slopes, -1, 0)).reshape(layout.size, -1).T
+            )
+
+        options["jac"] = jacobian
+    omitted = given.missing.sum(dtype=np.int32) * (
+        2 if jnp.iscomplexobj(given.y) else 1
+    )
+    result = least_squares(Padded(residuals, omitted, model), start, **options)
+    names = () if layout.has_complex else names
+    return dataclasses.replace(result, _absolute=bool(absolute_sigma), _names=names)
