@@ -143,7 +143,8 @@ def test_fewer_residuals_than_unknowns_with_pytrees():
         return p["v"] @ p["v"] - 4, (p["z"] * p["z"] - 2j, p["v"][:1] - p["a"])
 
     x0 = {"a": 0.5, "steps": 3, "v": jnp.array([1.0, 2, 3]), "z": 2 + 0.5j}
-    result = least_squares(residuals, x0)
+    with pytest.warns(UserWarning, match="integer"):
+        result = least_squares(residuals, x0)
     assert result.success and result.cost < 1e-24 and result.x["steps"] == 3
     assert_allclose(result.x["z"], 1 + 1j)
     assert jax.tree.structure(result.residuals) == jax.tree.structure(residuals(x0))

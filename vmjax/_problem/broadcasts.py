@@ -1,11 +1,11 @@
 """A column of targets less a row of predictions is a square, and seldom meant."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from vmjax._core import jax_compat
+from vmjax._problem.cautions import warn
 from vmjax._problem.tracing import Traced
 
 
@@ -33,10 +33,9 @@ def warn_of_outer_difference(residuals: Traced, shapes: Sequence[Any]) -> None:
     given = {var.aval.size for var in jax_compat.contents(jaxpr)[1]}
     for m in _crossed(jaxpr, [False] * place + [True]):
         if m * m in set(map(math.prod, shapes)) - given:
-            warnings.warn(
+            warn(
                 f"The residuals broadcast shapes ({m},) and ({m}, 1) to ({m}, {m}), "
                 "which compares every prediction with every target. If the targets "
-                "or the predictions are a column, flatten them with .ravel().",
-                stacklevel=3,
+                "or the predictions are a column, flatten them with .ravel()."
             )
             return

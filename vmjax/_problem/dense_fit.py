@@ -13,7 +13,7 @@ from vmjax._problem.problem import Box, Point
 
 
 def _smallest(dtype: Any) -> float:
-    """The least size of data at which eps times the square of its rounding is normal."""
+    """The least size of data for which eps times its squared rounding is normal."""
     info = jnp.finfo(dtype)
     return (float(info.tiny) / float(info.eps) ** 3) ** 0.5
 
@@ -24,7 +24,7 @@ def _largest(dtype: Any) -> float:
 
 
 def unit_for(size: Array) -> Array:
-    """1, or the power of two that brings data of this size into the range of squares."""
+    """1, or the power of two that brings the squares of such data into range."""
     excess = size / jnp.clip(size, _smallest(size.dtype), _largest(size.dtype))
     power = jnp.ldexp(jnp.ones_like(size), jnp.frexp(excess)[1] - 1)
     return jnp.where((excess > 0) & jnp.isfinite(excess), power, 1)

@@ -5,6 +5,7 @@ where e^u overflows. The residuals are smooth there, so a difference fills the h
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +19,7 @@ def filled(
     x: Array,
     r: Array,
     columns: Array,
-    variables: Array,
+    variables: Any,
     box: Box | None,
     eps: float,
 ) -> Array:

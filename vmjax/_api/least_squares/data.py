@@ -22,10 +22,10 @@ def _module(*values: Any) -> Any:
 def as_floats(value: Any, dtype: Any) -> Any:
     """Numbers in any container as one array; None if they are something else."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value, float)).filled(np.nan)
-    elif hasattr(value, "to_numpy") and hasattr(value, "isna") and value.isna().any():
-        value = value.astype("float64")  # pandas has more than one kind of NaN.
+        value = np.ma.filled(value.astype(np.result_type(value, float)), np.nan)
     try:
+        if hasattr(value, "isna") and np.any(value.isna()):  # pandas has several NaN.
+            value = value.astype("float64")
         array = _module(value).asarray(value)
         if array.dtype.kind in "USMm" or value is None:
             return None
@@ -54,9 +54,7 @@ def _predictors(xdata: Any, dtype: Any) -> Any:
 
 
 def _numbers(value: Any, dtype: Any, name: str) -> Any:
-    array = None if hasattr(value, "columns") else as_floats(value, dtype)
-    if hasattr(value, "columns"):
-        array = as_floats(np.asarray(value), dtype)
+    array = as_floats(value, dtype)
     if array is None or not array.size:
         raise ValueError(f"{name} must be an array of numbers; got {brief(value)}.")
     return array
@@ -145,7 +143,7 @@ class Data(NamedTuple):
     whiten: Callable[[Any], Any]
 
     def weighted(self, values: Any) -> Any:
-        """Differences from y, or derivatives, without the missing rows and in sigmas."""
+        """Differences from y, or derivatives: in sigmas, and zero where missing."""
         if is_tracer(self.missing) or self.missing.any():
             values = jnp.where(jnp.broadcast_to(self.missing, values.shape), 0, values)
         return self.whiten(values)

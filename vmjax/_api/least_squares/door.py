@@ -101,7 +101,6 @@ def _complete(
     return LeastSquaresResult.of(
         result if unit is None else in_true_units(result, unit),
         _eps=problem.eps,
-        _supplied=problem.supplied,
         _spread=spread,
         _unit=unit,
         _omitted=omitted,

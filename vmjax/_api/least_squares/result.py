@@ -13,7 +13,6 @@ from jax import Array, lax
 from vmjax._api.least_squares.table import table
 from vmjax._api.result import Result
 from vmjax._core.settings import array_field, settings
-from vmjax._core.status import Status
 from vmjax._linalg.vectors import length, matmul
 from vmjax._problem.layout import Layout, is_array
 
@@ -136,7 +135,6 @@ class LeastSquaresResult(Result):
     _unit: Any = array_field()  # of the residuals, in `_spread` and `state`
     _omitted: Any = array_field()  # how many residuals stand for missing data
     _on_bound: Any = array_field()
-    _supplied: bool = False
     _absolute: bool = False  # The residuals are known to have variance 1.
     _names: tuple[str, ...] = ()
 
@@ -184,16 +182,6 @@ class LeastSquaresResult(Result):
         for _ in range(self.status.ndim):
             split = jax.vmap(split)
         return layout.restore(split(self._errors().stderr))
-
-    @property
-    def message(self) -> str:
-        """What happened and what to try; for a batch, a line for each status."""
-        message = super().message
-        if self._supplied and np.any(self.status == int(Status.SEARCH_FAILED)):
-            message += (
-                " Compare jac with jax.jacobian of the residuals, or leave it out."
-            )
-        return message
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.covariance))

@@ -231,25 +231,32 @@ class GaussNewton(LeastSquaresMethod):
 
     def model(self, state: GaussNewtonState, pair: Pair) -> Model:
         a, units = state.a, as_units(state.norms)
+        damped = []  # Whether the region asked for our step, which alone can be bent.
+
+        def solve(radius: Array) -> Array:
+            damped.append(True)
+            return self._solve(state, pair, radius)
+
+        def finish(d: Array, _: Array) -> tuple[Any, Array]:
+            after, d = self._bend(state, pair, d) if damped else (state, d)
+            return after, self._project(pair, d)
+
         return Model(
             times=lambda v: units * combine(matmul(a, units * v), a),
             units=units,
-            solve=lambda radius: self._solve(state, pair, radius),
-            finish=lambda d, _: self._finish(state, pair, d),
+            solve=solve,
+            finish=finish,
         )
 
-    def _finish(
-        self, state: GaussNewtonState, pair: Pair, d: Array
-    ) -> tuple[Any, Array]:
-        """Bend d, and give the linear variables their best values at its end."""
-        state, d = self._bend(state, pair, d)
+    def _project(self, pair: Pair, d: Array) -> Array:
+        """d, with the best values of the linear variables at its end."""
         point, problem = pair.point, pair.problem
         assert point is not None and isinstance(problem, FitProblem)
         if not 0 < len(problem.linear) < d.size:
-            return state, d
+            return d
         end = problem.clip(point.x + d)
         whole = d + linear_step(problem, end, problem.linear_part(end).local)
-        return state, jnp.where(dot(point.g, whole) < 0, whole, d)
+        return jnp.where(dot(point.g, whole) < 0, whole, d)
 
     def _bend(self, state: GaussNewtonState, pair: Pair, d: Array) -> tuple[Any, Array]:
         if self.acceleration is None:

@@ -4,10 +4,13 @@ import abc
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
+
 from vmjax._core.settings import settings, updated
-from vmjax._methods.protocol import Method
+from vmjax._methods.protocol import Assessment, Method
 from vmjax._methods.traits import InBox, Steps, Traits
 from vmjax._problem.objective import Evaluate, Objective
+from vmjax._problem.problem import Point
 from vmjax._problem.residuals import Fit, Residuals
 
 
@@ -63,6 +66,9 @@ class LeastSquaresMethod(Method):
         if problem.spent is None:
             return super().survey(state, problem, x, due)
         return state, problem.spent
+
+    def assess(self, state: Any, point: Point, trial: Any = None) -> Assessment:
+        return Assessment(settled=jnp.all(point.local.residuals == 0))
 
     def jacobian(self, fit: Fit) -> Any:
         """What the result shows as J. Only a dense array gives a covariance."""

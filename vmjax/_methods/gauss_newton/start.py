@@ -2,8 +2,9 @@
 
 First the linear variables get their best values. Then another variable may prove
 *dead*: a change by its own size would hardly move the residuals, beyond what the
-linear ones can do, or its column repeats those of others. That is a rate of 1 for times in hours or microseconds, a
-peak outside the data, the second of two equal rates, or a factor of zero.
+linear ones can do, or its column repeats those of others. That is a rate of 1 for times
+in hours or microseconds, a peak outside the data, the second of two equal rates, or a
+factor of zero.
 
 No derivative shows the way off such a plateau, so the dead variables are multiplied
 by 1/3, 1/9, ... and then by 3, 9, ...: first all together, as a change of the

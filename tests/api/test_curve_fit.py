@@ -1,0 +1,123 @@
+"""`curve_fit`, against SciPy's."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose, assert_array_equal
+
+from vmjax import curve_fit
+
+T = np.arange(20)
+Y = 3 * np.exp(-0.3 * T) + 0.5 + 0.05 * np.sin(2.4 * T * T + 1)
+SIGMA = 0.05 + 0.01 * T
+MATRIX = np.outer(SIGMA, SIGMA) * 0.5 ** np.abs(T[None] - T[:, None])
+
+
+def decay(t, height, rate, offset):
+    return height * jnp.exp(-rate * t) + offset
+
+
+def line(t, a, b):
+    return a + b * t
+
+
+def agree(result, t=T, y=Y, **options):
+    def model(t, height, rate, offset):
+        return height * np.exp(-rate * t) + offset
+
+    tight = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
+    expected = scipy.optimize.curve_fit(model, t, y, **tight, **options)
+    popt, pcov = result
+    assert result.success
+    assert_allclose(popt, expected[0], rtol=1e-6)
+    assert_allclose(pcov, expected[1], rtol=1e-4)
+    assert_allclose(result.stderr, np.sqrt(np.diag(pcov)))
+
+
+@pytest.mark.parametrize("absolute_sigma", [False, True])
+@pytest.mark.parametrize("sigma", [0.1, SIGMA, MATRIX], ids=np.ndim)
+def test_sigma(sigma, absolute_sigma):
+    options = {"sigma": sigma, "absolute_sigma": absolute_sigma}
+    agree(curve_fit(decay, T, list(Y), method="trf", **options), **options)
+
+
+def test_pandas_columns_and_a_pickle():
+    pandas = pytest.importorskip("pandas")
+    frame = pandas.DataFrame({"t": T, "y": Y, "s": SIGMA}, index=T[::-1] + 5)
+    result = curve_fit(decay, frame.t, frame.y, (1, 1, 0), sigma=frame.s)
+    agree(pickle.loads(pickle.dumps(result)), sigma=SIGMA)
+    whole = curve_fit(lambda f, *p: decay(f["t"], *p), frame, Y, [1, 1, 0], sigma=SIGMA)
+    assert_array_equal(whole[0], result.x)
+
+
+def test_bounds_fixed_values_several_predictors_and_the_table():
+    def plane(x, a, b, c, unseen, held):
+        return a + b * x[0] + c * x[1] + unseen * 0 + held * x[0] ** 2
+
+    x, y = (T, np.cos(T)), 1 + 2 * T + 3 * np.cos(T) + Y / 10
+    p0 = {"a": 1, "b": 1, "c": 1, "unseen": 1, "held": 0}
+    bounds = 0, dict.fromkeys(p0) | {"c": 2.5}
+    result = curve_fit(plane, x, y, p0, bounds=bounds, fixed={"held": True})
+    assert result.success and result.x["c"] == 2.5 and result.x["held"] == 0
+    expected = np.polyfit(T, y - 2.5 * x[1], 1)
+    assert_allclose([result.x["b"], result.x["a"]], expected)
+    assert result.stderr["held"] == 0 and result.jacobian.shape == (20, 5)
+    assert_array_equal(result.covariance[3], 0)
+    rows = {row.split()[0]: row for row in repr(result).splitlines()}
+    assert rows["c"].endswith("on a bound") and rows["held"].endswith("fixed")
+    assert "not determined" in rows["unseen"] and len(rows["a"].split()) == 3
+
+
+def test_missing_rows_leave_the_fit_and_the_degrees_of_freedom():
+    t, y = np.where(T == 3, np.nan, T), np.where(T > 16, np.nan, Y)
+    kept = ~np.isnan(t + y)
+    result = curve_fit(decay, t, y, sigma=SIGMA, nan_policy="omit")
+    agree(result, T[kept], Y[kept], sigma=SIGMA[kept])
+    assert_array_equal(result.residuals[~kept], 0)
+    assert "height" in repr(result)
+
+
+def test_robust_errors_match_the_spread_in_a_ragged_batch():
+    @jax.jit
+    @jax.vmap
+    def fit(t, y):
+        result = curve_fit(line, t, y, loss="huber", nan_policy="omit")
+        return result.x, result.stderr, result.success
+
+    t = np.tile(np.pad(np.linspace(0, 1, 50), (0, 60), constant_values=np.nan), (60, 1))
+    draws = np.random.default_rng(0).normal(size=t.shape)
+    for noise in 0.1, 2, 500, 1e5:
+        x, stderr, success = fit(t, 1e4 + 2e4 * t + noise * draws)
+        ratio = np.median(stderr, axis=0) / np.std(x, axis=0)
+        assert success.all() and np.all((ratio > 0.7) & (ratio < 1.4))
+    assert not fit(t, t * np.nan)[2].any()
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"ydata": Y[:, None]}, ValueError, r"\(20,\).*\(20, 1\)"),
+        ({"ydata": np.where(T % 9 == 2, np.nan, Y)}, ValueError, "NaN in rows 2, 11"),
+        ({"xdata": np.where(T == 4, np.nan, T)}, ValueError, "xdata is NaN in row 4"),
+        ({"ydata": Y * np.inf}, ValueError, "infinite"),
+        ({"ydata": []}, ValueError, "ydata must be"),
+        ({"ydata": Y * np.nan, "nan_policy": "omit"}, ValueError, "nothing is left"),
+        ({"nan_policy": "omitt"}, ValueError, "Did you mean 'omit'"),
+        ({"sigma": SIGMA[1:]}, ValueError, r"\(19,\)"),
+        ({"sigma": T}, ValueError, "not positive in row 0"),
+        ({"sigma": -MATRIX}, ValueError, "positive definite"),
+        ({"p0": [1, 1]}, TypeError, "offset"),
+        ({"p0": {"height": 1, "rat": 1, "offset": 0}}, TypeError, "rat"),
+        ({"model": lambda t, *p: t}, ValueError, "Give p0"),
+        ({"fixed": {"rat": True}}, ValueError, "rat"),
+        ({"jac": lambda t, *p: t}, ValueError, r"\(20, 3\)"),
+        ({"full_output": True}, TypeError, "residuals"),
+    ],
+)
+def test_wrong_calls(options, error, words):
+    with pytest.raises(error, match=words):
+        curve_fit(**{"model": decay, "xdata": T, "ydata": Y, **options})
