@@ -164,7 +164,7 @@ class _Reader:
 
         carried = whole(eqn.outvars, inner.outvars)
         first = whole(eqn.invars, inner.invars) - carried
-        values = [_Value(value.uses) for value in values]
+        values = values[:first] + [_Value(value.uses) for value in values[first:]]
         while True:
             before, outputs = list(values), self.read(body, values)
             for i, output in enumerate(outputs[:carried], first):
