@@ -3,7 +3,6 @@
 import pickle
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -11,14 +10,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from vmjax import curve_fit
 
-T = np.arange(20)
-Y = 3 * np.exp(-0.3 * T) + 0.5 + 0.05 * np.sin(2.4 * T * T + 1)
-SIGMA = 0.05 + 0.01 * T
-MATRIX = np.outer(SIGMA, SIGMA) * 0.5 ** np.abs(T[None] - T[:, None])
+T = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100])
+SIGMA, INDEX = 0.5 + 0.1 * np.arange(8), np.arange(8)
+MATRIX = np.outer(SIGMA, SIGMA) * 0.5 ** np.abs(INDEX[None] - INDEX[:, None])
 
 
-def decay(t, height, rate, offset):
-    return height * jnp.exp(-rate * t) + offset
+def hill(d, top, half, power):
+    """At d = 0 its derivatives are 0 * inf."""
+    return top * (d / half) ** power / (1 + (d / half) ** power)
+
+
+Y = hill(T, 90, 2.5, 0.7) + np.sin(2.4 * INDEX**2 + 1)
 
 
 def line(t, a, b):
@@ -26,11 +28,8 @@ def line(t, a, b):
 
 
 def agree(result, t=T, y=Y, **options):
-    def model(t, height, rate, offset):
-        return height * np.exp(-rate * t) + offset
-
     tight = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
-    expected = scipy.optimize.curve_fit(model, t, y, **tight, **options)
+    expected = scipy.optimize.curve_fit(hill, t, y, **tight, **options)
     popt, pcov = result
     assert result.success
     assert_allclose(popt, expected[0], rtol=1e-6)
@@ -39,18 +38,23 @@ def agree(result, t=T, y=Y, **options):
 
 
 @pytest.mark.parametrize("absolute_sigma", [False, True])
-@pytest.mark.parametrize("sigma", [0.1, SIGMA, MATRIX], ids=np.ndim)
+@pytest.mark.parametrize("sigma", [0.1, SIGMA], ids=np.ndim)
 def test_sigma(sigma, absolute_sigma):
     options = {"sigma": sigma, "absolute_sigma": absolute_sigma}
-    agree(curve_fit(decay, T, list(Y), method="trf", **options), **options)
+    agree(curve_fit(hill, T, list(Y), method="trf", **options), **options)
+
+
+def test_power_of_zero():
+    popt, _ = curve_fit(hill, T, Y, [100, 1, 1], sigma=1)
+    assert_allclose(popt, [88.24900, 2.380380, 0.722811], rtol=1e-6)
 
 
 def test_pandas_columns_and_a_pickle():
     pandas = pytest.importorskip("pandas")
-    frame = pandas.DataFrame({"t": T, "y": Y, "s": SIGMA}, index=T[::-1] + 5)
-    result = curve_fit(decay, frame.t, frame.y, (1, 1, 0), sigma=frame.s)
+    frame = pandas.DataFrame({"t": T, "y": Y, "s": SIGMA}, index=INDEX[::-1] + 5)
+    result = curve_fit(hill, frame.t, frame.y, (1, 1, 1), sigma=frame.s)
     agree(pickle.loads(pickle.dumps(result)), sigma=SIGMA)
-    whole = curve_fit(lambda f, *p: decay(f["t"], *p), frame, Y, [1, 1, 0], sigma=SIGMA)
+    whole = curve_fit(lambda f, *p: hill(f["t"], *p), frame, Y, [1, 1, 1], sigma=SIGMA)
     assert_array_equal(whole[0], result.x)
 
 
@@ -58,14 +62,14 @@ def test_bounds_fixed_values_several_predictors_and_the_table():
     def plane(x, a, b, c, unseen, held):
         return a + b * x[0] + c * x[1] + unseen * 0 + held * x[0] ** 2
 
-    x, y = (T, np.cos(T)), 1 + 2 * T + 3 * np.cos(T) + Y / 10
+    x, y = (INDEX, np.cos(T)), 1 + 2 * INDEX + 3 * np.cos(T) + SIGMA**2 / 10
     p0 = {"a": 1, "b": 1, "c": 1, "unseen": 1, "held": 0}
     bounds = 0, dict.fromkeys(p0) | {"c": 2.5}
     result = curve_fit(plane, x, y, p0, bounds=bounds, fixed={"held": True})
     assert result.success and result.x["c"] == 2.5 and result.x["held"] == 0
-    expected = np.polyfit(T, y - 2.5 * x[1], 1)
+    expected = np.polyfit(INDEX, y - 2.5 * x[1], 1)
     assert_allclose([result.x["b"], result.x["a"]], expected)
-    assert result.stderr["held"] == 0 and result.jacobian.shape == (20, 5)
+    assert result.stderr["held"] == 0 and result.jacobian.shape == (8, 5)
     assert_array_equal(result.covariance[3], 0)
     rows = {row.split()[0]: row for row in repr(result).splitlines()}
     assert rows["c"].endswith("on a bound") and rows["held"].endswith("fixed")
@@ -73,12 +77,12 @@ def test_bounds_fixed_values_several_predictors_and_the_table():
 
 
 def test_missing_rows_leave_the_fit_and_the_degrees_of_freedom():
-    t, y = np.where(T == 3, np.nan, T), np.where(T > 16, np.nan, Y)
+    t, y = np.where(T == 3, np.nan, T), np.where(T == 0.1, np.nan, Y)
     kept = ~np.isnan(t + y)
-    result = curve_fit(decay, t, y, sigma=SIGMA, nan_policy="omit")
-    agree(result, T[kept], Y[kept], sigma=SIGMA[kept])
+    result = curve_fit(hill, t, y, sigma=MATRIX, nan_policy="omit")
+    agree(result, T[kept], Y[kept], sigma=MATRIX[kept][:, kept])
     assert_array_equal(result.residuals[~kept], 0)
-    assert "height" in repr(result)
+    assert "half" in repr(result)
 
 
 def test_robust_errors_match_the_spread_in_a_ragged_batch():
@@ -100,24 +104,32 @@ def test_robust_errors_match_the_spread_in_a_ragged_batch():
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [
-        ({"ydata": Y[:, None]}, ValueError, r"\(20,\).*\(20, 1\)"),
-        ({"ydata": np.where(T % 9 == 2, np.nan, Y)}, ValueError, "NaN in rows 2, 11"),
-        ({"xdata": np.where(T == 4, np.nan, T)}, ValueError, "xdata is NaN in row 4"),
+        ({"ydata": Y[:, None]}, ValueError, r"\(8,\).*\(8, 1\)"),
+        (
+            {"ydata": np.where(INDEX % 4 == 2, np.nan, Y)},
+            ValueError,
+            "NaN in rows 2, 6",
+        ),
+        (
+            {"xdata": np.where(INDEX == 4, np.nan, T)},
+            ValueError,
+            "xdata is NaN in row 4",
+        ),
         ({"ydata": Y * np.inf}, ValueError, "infinite"),
         ({"ydata": []}, ValueError, "ydata must be"),
         ({"ydata": Y * np.nan, "nan_policy": "omit"}, ValueError, "nothing is left"),
         ({"nan_policy": "omitt"}, ValueError, "Did you mean 'omit'"),
-        ({"sigma": SIGMA[1:]}, ValueError, r"\(19,\)"),
+        ({"sigma": SIGMA[1:]}, ValueError, r"\(7,\)"),
         ({"sigma": T}, ValueError, "not positive in row 0"),
         ({"sigma": -MATRIX}, ValueError, "positive definite"),
-        ({"p0": [1, 1]}, TypeError, "offset"),
-        ({"p0": {"height": 1, "rat": 1, "offset": 0}}, TypeError, "rat"),
+        ({"p0": [1, 1]}, TypeError, "power"),
+        ({"p0": {"top": 1, "rat": 1, "power": 1}}, TypeError, "rat"),
         ({"model": lambda t, *p: t}, ValueError, "Give p0"),
         ({"fixed": {"rat": True}}, ValueError, "rat"),
-        ({"jac": lambda t, *p: t}, ValueError, r"\(20, 3\)"),
+        ({"jac": lambda t, *p: t}, ValueError, r"\(8, 3\)"),
         ({"full_output": True}, TypeError, "residuals"),
     ],
 )
 def test_wrong_calls(options, error, words):
     with pytest.raises(error, match=words):
-        curve_fit(**{"model": decay, "xdata": T, "ydata": Y, **options})
+        curve_fit(**{"model": hill, "xdata": T, "ydata": Y, **options})

@@ -207,17 +207,19 @@ def test_every_way_to_the_jacobian():
         evaluate_once(clipped, np.ones(2), "forward")
 
 
-def test_a_wrong_jacobian_is_no_success():
+@pytest.mark.parametrize("columns", [(-(T**0), -T), (T**0, T * T)])
+def test_a_wrong_jacobian_is_no_success(columns):
     seen = []
     result = least_squares(
-        lambda x: x - 3,
-        [1, 2],
-        jac=lambda x: -jnp.eye(2),
+        lambda x: x[0] + x[1] * T - Y,
+        [0, 0],
+        jac=lambda x: np.column_stack(columns),
         method="lm",
         history=True,
         callback=seen.append,
     )
-    assert result.status == Status.SEARCH_FAILED and result.cost <= 2.5 * (1 + 1e-9)
+    assert result.status == Status.SEARCH_FAILED and "jac" in result.message
+    assert result.cost <= Y @ Y / 2 * (1 + 1e-9)
     assert len(seen) == result.nit == len(result.history.fun) - 1
 
 

@@ -34,6 +34,7 @@ from vmjax._problem.tracing import Traced, trace
 _NO_RULE = (NotImplementedError, TypeError, ValueError, AssertionError)
 # Rows of the Jacobian formed at once in reverse mode, each from a vector of length m.
 _ROWS_AT_ONCE = 1024
+_MOST_SLICES = 32
 
 
 class Fit(NamedTuple):
@@ -79,11 +80,13 @@ class FitProblem(Problem):
 
 
 def rows(array: Array, indices: tuple[int, ...] | None) -> Array:
-    """These rows, or all. Slices take them: a gather would not go into one kernel."""
+    """These rows, or all: by slices if few will do, as one kernel takes no gather."""
     if indices is None:
         return array
     runs = itertools.groupby(enumerate(indices), lambda pair: pair[1] - pair[0])
-    ends = ([index for _, index in run] for _, run in runs)
+    ends = [[index for _, index in run] for _, run in runs]
+    if len(ends) > _MOST_SLICES:
+        return array[np.array(indices)]
     return jnp.concatenate([array[run[0] : run[-1] + 1] for run in ends])
 
 

@@ -151,7 +151,7 @@ def curve_fit(
         ...     return height * jnp.exp(-rate * t)
         >>> popt, pcov = vmjax.curve_fit(decay, [0, 1, 2, 3], [80, 41, 20, 9])
         >>> print(f"{popt[1]:.3f} +- {pcov[1, 1] ** 0.5:.3f}")
-        0.695 +- 0.015
+        0.693 +- 0.017
     """
     if not callable(model):
         raise TypeError(f"model must be a function of xdata; got {brief(model)}.")
