@@ -28,7 +28,12 @@ from vmjax._methods.gauss_newton.floor import NEGLIGIBLE_GAIN, rounding_floor
 from vmjax._methods.gauss_newton.projection import linear_step
 from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
 from vmjax._methods.gauss_newton.spectrum import Spectrum
-from vmjax._methods.gauss_newton.units import as_units, first_radius, next_norms
+from vmjax._methods.gauss_newton.units import (
+    as_units,
+    first_radius,
+    first_share,
+    next_norms,
+)
 from vmjax._methods.protocol import Assessment, Method, Model, Pair
 from vmjax._methods.traits import Steps, Traits
 from vmjax._problem.objective import Evaluate
@@ -205,7 +210,7 @@ class GaussNewton(LeastSquaresMethod):
 
     def _solve(self, state: GaussNewtonState, pair: Pair, radius: Array) -> Array:
         point, problem = pair.point, pair.problem
-        assert point is not None and problem is not None
+        assert point is not None and isinstance(problem, FitProblem)
         a, q, units = state.a, state.q, as_units(state.norms)
 
         radius = first_radius(pair, radius, length(state.spectrum.c))
@@ -225,9 +230,10 @@ class GaussNewton(LeastSquaresMethod):
             return minimizer(model, radius)
 
         p = jnp.where(state.free, minimizer(state.spectrum, radius), 0)
-        return step_in_box(
+        d = step_in_box(
             problem.box, point.x, units, state.free, radius, p, value, solve
         )
+        return d * first_share(pair, units, d, problem.linear) if problem.linear else d
 
     def model(self, state: GaussNewtonState, pair: Pair) -> Model:
         a, units = state.a, as_units(state.norms)
