@@ -9,11 +9,6 @@ from numpy.testing import assert_allclose
 
 from benchmarks.problems.curves import MODELS, draw
 from vmjax import least_squares
-from vmjax._api.least_squares.door import assemble
-from vmjax._api.least_squares.start import prepare
-from vmjax._loop.limits import Limits
-from vmjax._problem.layout import Layout
-from vmjax._problem.residuals import Residuals
 
 T = np.linspace(0, 5, 31)
 W, V = np.sin(7 * np.arange(100)), np.sin(2.4 * np.arange(100) ** 2 + 1)
@@ -50,11 +45,8 @@ def test_badly_scaled_columns():
     z = np.arange(31) / 30
     t, y = 1900 + 120 * z, 10 + 5 * z + 8 * z * z + 0.1 * W[:31]
     t, y, x0 = map(np.float32, (t, y, np.ones(3)))
-    layout, limits = Layout.of(x0), Limits.of(x0.dtype)
-    objective = Residuals(lambda p: p[0] + p[1] * t + p[2] * t * t - y, x0, layout)
-    loop = assemble(objective, None, None, None, limits)
-    start = prepare(loop, layout, x0, None)[1]  # All is linear, so this is the answer.
-    assert_allclose(start, [1999.6, -2.134, 5.72e-4], rtol=1e-3)
+    result = least_squares(lambda p: p[0] + p[1] * t + p[2] * t * t - y, x0)
+    check(result, [1999.6, -2.134, 5.72e-4], rtol=1e-3)
 
 
 @pytest.mark.parametrize("size", [1e-7, 1, 1e9, 1e24])

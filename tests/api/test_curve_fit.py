@@ -29,7 +29,7 @@ def line(t, a, b):
 
 def agree(result, t=T, y=Y, **options):
     tight = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
-    expected = scipy.optimize.curve_fit(hill, t, y, **tight, **options)
+    expected = scipy.optimize.curve_fit(hill, t, y, [90, 2, 1], **tight, **options)
     popt, pcov = result
     assert result.success
     assert_allclose(popt, expected[0], rtol=1e-6)

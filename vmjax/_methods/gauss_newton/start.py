@@ -29,7 +29,7 @@ from vmjax._problem.residuals import FitProblem, rows
 
 # The share of |r| below which a variable is dead.
 DEAD = 0.01
-# A walk reaches 3^26 = 2.5e12 times the start, or that fraction of it.
+# A walk reaches 3^26 = 2.5e12 times the start, or that fraction of it; and 1 at least.
 RATIO, RUNGS = 3.0, 26
 # With more nonlinear variables than this, walks would cost more than a solve.
 MOST_WALKERS = 16
@@ -118,8 +118,12 @@ def improve(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, Array]
         taken = jnp.where(starting, new.misfit <= before, lower)
         # A start far too large drowns the data in rounding, so solve once more.
         drowned = taken & (new.size < problem.eps**0.5 * before) & (before < jnp.inf)
-        level = new.misfit <= least * (1 + clear) + problem.eps * new.size
-        again = jnp.where(starting, drowned & (new.size > 0), level & (rung < RUNGS))
+        rounding = jnp.where(jnp.isfinite(new.size), problem.eps * new.size, 0)
+        level = new.misfit <= least * (1 + clear) + rounding
+        short = jnp.where(walk % 2 == 0, jnp.abs(moved) > 1, jnp.abs(moved) < 1)
+        short = jnp.any(moving & short & (moved != 0) & jnp.isfinite(moved))
+        level &= (rung < RUNGS) | short
+        again = jnp.where(starting, drowned & (new.size > 0), level)
         kept = best._replace(size=jnp.where(starting, before, best.size))
         best = select(taken, new, kept)
 
