@@ -8,7 +8,6 @@ variables p = Dd. For a Gauss-Newton step A and q come from a QR factorization o
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,20 +25,20 @@ from vmjax._linalg.vectors import (
 from vmjax._methods.gauss_newton import corrections, geodesic, spectrum
 from vmjax._methods.gauss_newton.active_set import free_variables, step_in_box
 from vmjax._methods.gauss_newton.floor import NEGLIGIBLE_GAIN, rounding_floor
+from vmjax._methods.gauss_newton.projection import linear_step
 from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
 from vmjax._methods.gauss_newton.spectrum import Spectrum
 from vmjax._methods.gauss_newton.units import (
     as_units,
-    curved_norms,
-    first_norms,
-    measure_bending,
-    runs_away,
+    first_radius,
+    first_share,
+    next_norms,
 )
 from vmjax._methods.protocol import Assessment, Method, Model, Pair
 from vmjax._methods.traits import Steps, Traits
 from vmjax._problem.objective import Evaluate
 from vmjax._problem.problem import Point
-from vmjax._problem.residuals import Fit, Residuals
+from vmjax._problem.residuals import Fit, FitProblem, Residuals
 
 MAX_ENTRIES = 100_000_000
 
@@ -48,7 +47,7 @@ CORRECTIONS = ("simple", "cumulative", "structured", "totally-structured", "fact
 
 class GaussNewtonState(NamedTuple):
     norms: Array  # (n,): D
-    bending: Array  # (n,): see `units`
+    bending: Array  # (n,): unused, but part of the stored layout
     free: Array  # (n,): the variables that the model may move
     a: Array  # (k, n): A, with k = n unless m < n and there is no correction
     q: Array  # (k,)
@@ -86,6 +85,8 @@ class GaussNewton(LeastSquaresMethod):
         damped: Whether `search=None` means a trust region, whose steps are those of
             Levenberg and Marquardt, or a backtracking line search.
         max_entries: The largest matrix to accept.
+        projection: Whether, with a trust region, the variables that enter linearly
+            are solved for at every point, and a start on a plateau is left.
 
     References:
         Lukšan and Spedicato (2000), (4.4) to (4.13).
@@ -99,8 +100,8 @@ class GaussNewton(LeastSquaresMethod):
     acceleration: str | None = "secant"
     damped: bool = True
     max_entries: int = MAX_ENTRIES
+    projection: bool = True
     _rows: int = dataclasses.field(default=0, repr=False)
-    _forward: bool = dataclasses.field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         check_choice("correction", self.correction, (None, *CORRECTIONS))
@@ -110,6 +111,7 @@ class GaussNewton(LeastSquaresMethod):
         check_choice("acceleration", self.acceleration, (None, "secant", "exact"))
         corrections.check_switch(self.switch)
         check_choice("damped", self.damped, (False, True))
+        check_choice("projection", self.projection, (False, True))
         check_integer("max_entries", self.max_entries, 1)
 
     @property
@@ -126,8 +128,15 @@ class GaussNewton(LeastSquaresMethod):
                 f"{entries} entries, past max_entries={self.max_entries}. Use "
                 f'method="matrix-free", or vmjax.GaussNewton(max_entries={entries}).'
             )
-        forward = residuals.jac == "forward" or (residuals.jac is None and m >= n)
-        return updated(self, _rows=m, _forward=forward), residuals.evaluate
+        return updated(self, _rows=m), residuals.evaluate
+
+    @property
+    def dense(self) -> bool:
+        return True
+
+    @property
+    def projects(self) -> bool:
+        return self.projection and self._in_region
 
     def jacobian(self, fit: Fit) -> Array:
         return fit.jacobian.T
@@ -156,17 +165,6 @@ class GaussNewton(LeastSquaresMethod):
             nhev=jnp.zeros((), jnp.int32),
         )
 
-    def survey(
-        self, state: GaussNewtonState, problem: Any, x: Array, due: Array
-    ) -> tuple[GaussNewtonState, Array]:
-        def measure() -> Any:
-            return measure_bending(problem.residuals, x)
-
-        if not (self._forward and self._in_region) or jax.eval_shape(measure) is None:
-            return super().survey(state, problem, x, due)
-        bending = lax.cond(due, measure, lambda: state.bending)
-        return state._replace(bending=bending), due.astype(jnp.int32)
-
     def step(self, state: GaussNewtonState, pair: Pair) -> tuple[Any, Array]:
         state = lax.cond(
             pair.moved | pair.reset, lambda: self._at(state, pair), lambda: state
@@ -178,14 +176,11 @@ class GaussNewton(LeastSquaresMethod):
     def _at(self, state: GaussNewtonState, pair: Pair) -> GaussNewtonState:
         """The model at a new iterate."""
         point, problem = pair.point, pair.problem
-        assert point is not None and problem is not None and pair.previous is not None
+        assert point is not None and pair.previous is not None
+        assert isinstance(problem, FitProblem)
         r, columns = corrections.weighted(point.local)
         own, eps = row_norms(columns), problem.eps
-        restart = pair.reset & jnp.any(state.norms > 0)
-        first = jnp.where(restart, 0, first_norms(own, point.x, eps))
-        norms = jnp.maximum(own, jnp.where(pair.usable, state.norms, first))
-        bending = jnp.where(restart, 0, state.bending)
-        norms = jnp.maximum(norms, curved_norms(own, r, bending, eps))
+        norms = next_norms(own, state.norms, pair, problem.linear)
         units = as_units(norms)
         free = free_variables(problem.box, point) & (norms > 0)
 
@@ -208,15 +203,17 @@ class GaussNewton(LeastSquaresMethod):
             a, q = select(corrected, (factor, side), (a, q))
 
         model = spectrum.decompose(a, q, eps)
-        floor = rounding_floor(point, r, columns, free, model.c, eps)
+        settled, noise = rounding_floor(pair, free, model)
         stale = jnp.any(free & (norms > 16 * own))
-        rest = learnt, corrected, stale, *floor, state.nhev
-        return GaussNewtonState(norms, bending, free, a, q, model, *rest)
+        rest = learnt, corrected, stale, settled, noise, state.nhev
+        return GaussNewtonState(norms, state.bending, free, a, q, model, *rest)
 
     def _solve(self, state: GaussNewtonState, pair: Pair, radius: Array) -> Array:
         point, problem = pair.point, pair.problem
-        assert point is not None and problem is not None
+        assert point is not None and isinstance(problem, FitProblem)
         a, q, units = state.a, state.q, as_units(state.norms)
+
+        radius = first_radius(pair, radius, length(state.spectrum.c))
 
         def minimizer(model: Spectrum, radius: Array) -> Array:
             if self._in_region:
@@ -233,18 +230,39 @@ class GaussNewton(LeastSquaresMethod):
             return minimizer(model, radius)
 
         p = jnp.where(state.free, minimizer(state.spectrum, radius), 0)
-        return step_in_box(
+        d = step_in_box(
             problem.box, point.x, units, state.free, radius, p, value, solve
         )
+        return d * first_share(pair, units, d, problem.linear) if problem.linear else d
 
     def model(self, state: GaussNewtonState, pair: Pair) -> Model:
         a, units = state.a, as_units(state.norms)
+        damped = []  # Whether the region asked for our step, which alone can be bent.
+
+        def solve(radius: Array) -> Array:
+            damped.append(True)
+            return self._solve(state, pair, radius)
+
+        def finish(d: Array, _: Array) -> tuple[Any, Array]:
+            after, d = self._bend(state, pair, d) if damped else (state, d)
+            return after, self._project(pair, d)
+
         return Model(
             times=lambda v: units * combine(matmul(a, units * v), a),
             units=units,
-            solve=lambda radius: self._solve(state, pair, radius),
-            finish=lambda d, _: self._bend(state, pair, d),
+            solve=solve,
+            finish=finish,
         )
+
+    def _project(self, pair: Pair, d: Array) -> Array:
+        """d, with the best values of the linear variables at its end."""
+        point, problem = pair.point, pair.problem
+        assert point is not None and isinstance(problem, FitProblem)
+        if not 0 < len(problem.linear) < d.size:
+            return d
+        end = problem.clip(point.x + d)
+        whole = d + linear_step(problem, end, problem.linear_part(end).local)
+        return jnp.where(dot(point.g, whole) < 0, whole, d)
 
     def _bend(self, state: GaussNewtonState, pair: Pair, d: Array) -> tuple[Any, Array]:
         if self.acceleration is None:
@@ -278,14 +296,16 @@ class GaussNewton(LeastSquaresMethod):
         if trial is None:
             return known
         gain = jnp.where(state.noise > 0, NEGLIGIBLE_GAIN * trial.f, jnp.inf)
-        refused = self._in_region and runs_away(point, trial)
+        # The loop may take a rise for noise if a variable is tiny beside the others.
+        refused = self._in_region & (trial.f > 1.01 * point.f + 1000 * state.noise)
         return known._replace(least_gain=gain, refused=refused)
 
     def hessian_products(self, state: GaussNewtonState) -> Array:
         return state.nhev
 
     def inverse_times(self, state: GaussNewtonState, point: Point, v: Array) -> Array:
-        return _solved(state, jnp.zeros((), v.dtype), v)
+        product = _solved(state, jnp.zeros((), v.dtype), v)
+        return product if self._unit is None else product / self._unit / self._unit
 
 
 def _solved(state: GaussNewtonState, damping: Array, v: Array) -> Array:

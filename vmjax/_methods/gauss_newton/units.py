@@ -1,28 +1,19 @@
 """The scaling D of the variables.
 
-D is the largest norm that each column of J has had (Moré 1978), raised in two ways
-that keep a poor start from throwing the nonlinear variables far off.
-
-A variable with a faint column, such as the rate of an exponential that has died
-away, could take steps of any size. So at the start each variable counts at least in
-proportion to its own size.
-
-When an amplitude starts far too small, r is large and every variable takes a share
-of the blame. But the true Hessian has |J_j|^2 + r'r_jj on its diagonal, where r_jj
-is the second derivative in variable j, and zero for an amplitude. So D_j^2 is at
-least |r||r_jj|. The ratio |r_jj| / |J_j|, the bending, is measured at the start.
+D is the largest norm that each column of J has had (Moré 1978), so that a variable
+whose influence fades does not take ever longer steps. At the start there is no such
+memory, so each variable counts at least in proportion to its own size. A variable
+that is solved for needs neither restraint, and has its column's present norm.
 """
 
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from vmjax._linalg.factorizations import row_norms
-from vmjax._linalg.vectors import length
-from vmjax._problem.problem import Point
-from vmjax._problem.residuals import works
+from vmjax._methods.protocol import Pair
+
+# The limit on that raise, since a variable may be small only by chance.
+MOST_RAISED = 100
 
 
 def as_units(norms: Array) -> Array:
@@ -30,41 +21,33 @@ def as_units(norms: Array) -> Array:
     return jnp.where(norms > 0, norms, jnp.finfo(norms.dtype).tiny ** 0.5)
 
 
-def first_norms(norms: Array, x: Array, eps: float) -> Array:
-    """Column norms raised until each |D x| is the same, within a limit."""
-    level = jnp.max(norms * jnp.abs(x)) / jnp.abs(x)
-    return jnp.where(x == 0, norms, jnp.minimum(level, norms / eps**0.5))
+def next_norms(own: Array, last: Array, pair: Pair, linear: tuple[int, ...]) -> Array:
+    """D, from the columns' own norms and the last D. A restart forgets that."""
+    assert pair.point is not None
+    x = jnp.abs(pair.point.x)
+    raised = jnp.where(x == 0, 0, jnp.fmin(jnp.max(own * x) / x, MOST_RAISED * own))
+    restart = pair.reset & jnp.any(last > 0)
+    least = jnp.where(pair.usable, last, jnp.where(restart, 0, raised))
+    return jnp.where(np.isin(np.arange(x.size), linear), own, jnp.maximum(own, least))
 
 
-def measure_bending(residuals: Callable[[Array], Array], x: Array) -> Array | None:
-    """|r_jj| / |J_j| for each variable; None if there are no such derivatives."""
-
-    def along(v: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: jax.jvp(residuals, (x,), (v,))[1], (x,), (v,))
-
-    if not works(along, x):
-        return None
-    first, second = jax.vmap(along)(jnp.eye(x.size, dtype=x.dtype))
-    ratio = row_norms(second) / row_norms(first)
-    return jnp.where(jnp.isfinite(ratio), ratio, 0)
+def first_radius(pair: Pair, radius: Array, gain: Array) -> Array:
+    """The first radius is |Dx|. An x that is lost beside the way to go counts as 0."""
+    assert pair.problem is not None
+    lost = pair.reset & (radius < pair.problem.eps**0.5 * gain)
+    return jnp.where(lost, gain, radius)
 
 
-def curved_norms(norms: Array, r: Array, bending: Array, eps: float) -> Array:
-    """The square root of |r||r_jj|, within a limit."""
-    curved = jnp.sqrt(length(r) * bending) * jnp.sqrt(norms)
-    return jnp.minimum(curved, norms / eps**0.5)
+def first_share(pair: Pair, units: Array, d: Array, linear: tuple[int, ...]) -> Array:
+    """The share of a first step that changes no nonlinear variable by over its size.
 
-
-def runs_away(old: Point, new: Point) -> Array:
-    """Whether a variable grew by a quarter and lost nine tenths of its influence.
-
-    The cost may well fall on such a step, thanks to the other variables, but no
-    later step brings this one back.
+    Projection lets a wild step lower the cost, and so be taken. Of 192 hard NIST
+    runs from moved starts, 7 ended in another minimum without this limit, and none
+    with it.
     """
-    grown = (jnp.abs(new.x) > 1.25 * jnp.abs(old.x)) & (old.x != 0)
-
-    def faded() -> Array:
-        before, after = (row_norms(end.local.jacobian) for end in (old, new))
-        return jnp.any(grown & (after < 0.1 * before))
-
-    return lax.cond(jnp.any(grown), faded, lambda: jnp.bool_(False))
+    assert pair.point is not None
+    x = jnp.abs(pair.point.x)
+    sizes = jnp.maximum(x, jnp.max(units * x) / MOST_RAISED / units)
+    limited = np.isin(np.arange(x.size), linear, invert=True) & (sizes > 0)
+    excess = jnp.max(jnp.where(limited, jnp.abs(d) / sizes, 0))
+    return jnp.where(pair.reset & (excess > 1), 1 / excess, 1)
