@@ -67,6 +67,11 @@ def test_far_and_tiny_starts_and_answers(method):
         np.testing.assert_allclose(result.x, answer, rtol=1e-5)
 
 
+def test_a_linear_fall_is_unbounded_with_a_gtol_too():
+    result = vmjax.minimize(lambda x: -x[0], np.ones(2), gtol=1e-5)
+    assert result.status == vmjax.Status.UNBOUNDED and result.nfev < 200
+
+
 def test_a_far_minimum_below_zero_is_not_unbounded():
     result = vmjax.minimize(lambda x: x * (x / 1e20) - 2 * x, np.float32(1))
     assert result.success and result.x == pytest.approx(1e20, rel=1e-5)

@@ -65,7 +65,9 @@ class Wolfe(LineSearch):
         zero = jnp.zeros_like(slope)
         low, high = jnp.stack([zero, zero, slope]), jnp.full(3, jnp.inf, slope.dtype)
         trials = jnp.zeros_like(state.trials)
-        return WolfeState(low, high, t_max, trials), jnp.minimum(t_max, 1)
+        # Where f is linear H learns nothing, so go on from the length last reached.
+        t = jnp.where(pair.usable | pair.reset, 1, jnp.maximum(pair.t, 1))
+        return WolfeState(low, high, t_max, trials), jnp.minimum(t_max, t)
 
     def judge(self, state: WolfeState, trial: Trial) -> tuple[WolfeState, Verdict]:
         t, change, slope = trial.t, trial.change, trial.slope

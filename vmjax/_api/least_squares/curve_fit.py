@@ -12,6 +12,7 @@ import numpy as np
 from vmjax._api.least_squares import data
 from vmjax._api.least_squares.door import Padded, least_squares
 from vmjax._api.least_squares.result import LeastSquaresResult
+from vmjax._core.checks import transfers
 from vmjax._problem.bounds import as_box
 from vmjax._problem.layout import Layout, is_array, is_floating
 from vmjax._problem.prefixes import brief
@@ -108,6 +109,7 @@ def _translated(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
+@transfers
 def curve_fit(
     model: Callable[..., Any],
     xdata: Any,

@@ -16,6 +16,7 @@ from vmjax._api.least_squares.start import prepare
 from vmjax._api.least_squares.unit import in_true_units, in_unit
 from vmjax._api.result import Result
 from vmjax._api.solve import solve
+from vmjax._core.checks import transfers
 from vmjax._core.settings import updated
 from vmjax._core.status import Status
 from vmjax._linalg.vectors import dot
@@ -108,6 +109,7 @@ def _complete(
     )
 
 
+@transfers
 def least_squares(
     residuals: Callable[..., Any],
     x0: Any,

@@ -27,6 +27,7 @@ from vmjax._linalg.vectors import Vector, dot, norm, select
 from vmjax._methods.protocol import Method
 from vmjax._methods.traits import Steps
 from vmjax._problem.layout import Layout, is_floating
+from vmjax._problem.models import not_parameters
 from vmjax._problem.problem import Problem
 from vmjax._problem.tracing import compiled
 
@@ -194,7 +195,11 @@ def scale_by_metric(
 
     @transfers
     def init(params: Any) -> Any:
-        if not any(map(is_floating, jax.tree.leaves(params))):
+        leaves = jax.tree.leaves(params)
+        still = not_parameters(params) or [False] * len(leaves)
+        if not any(
+            is_floating(v) and not s for v, s in zip(leaves, still, strict=True)
+        ):
             return optax.EmptyState()  # A mask or a partition left it nothing.
         prepared, layout, _ = prepare(method, params, objective)
         return _init(prepared, layout.floating(params), layout=layout)

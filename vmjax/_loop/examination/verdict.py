@@ -26,7 +26,8 @@ MOST_SHORTER, NEARER = 12, 1 / 8
 def _is_lower(trial: Trial, least: Array) -> Array:
     """The slopes must bear a fall out, since f may be noisier than we know."""
     steepest = jnp.maximum(jnp.abs(trial.first_slope), jnp.abs(trial.slope))
-    return (trial.change < -least) & (steepest > least)
+    uphill = jnp.minimum(trial.first_slope, trial.slope) > least
+    return (trial.change < -least) & (steepest > least) & ~uphill
 
 
 def _too_short(exam: Examination, trial: Trial, least: Array) -> Array:
