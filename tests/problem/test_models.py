@@ -83,3 +83,17 @@ def test_tied_parameters_get_a_warning():
     with pytest.warns(UserWarning, match="tied"):
         free_layout(model, None)
     assert free_layout(nnx.state(model), None).size == 4
+
+
+def test_an_nnx_optimizer_moves_what_wrt_picks():
+    class Gain(nnx.Variable):
+        pass
+
+    class Model(nnx.Module):
+        def __init__(self):
+            self.gain, self.bias = Gain(jnp.ones(2)), nnx.Param(jnp.ones(1))
+
+    model, wrt = Model(), nnx.Any(Gain, nnx.Param)
+    chain = optax.chain(vmjax.scale_by_metric(), optax.scale(-0.5))
+    nnx.Optimizer(model, chain, wrt=wrt).update(model, nnx.state(model, wrt))
+    assert (model.gain[...] < 1).all() and model.bias[...] < 1

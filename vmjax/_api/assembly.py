@@ -1,6 +1,8 @@
 """From the arguments of a front door to a loop."""
 
 import dataclasses
+import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +16,17 @@ from vmjax._problem.layout import Layout
 from vmjax._problem.objective import Objective
 from vmjax._problem.problem import Box, Problem
 from vmjax._steps.names import choose_search
+
+
+def signature(function: Callable[..., Any]) -> inspect.Signature:
+    """From Python 3.14, plain `inspect.signature` fails on an undefined annotation."""
+    if sys.version_info >= (3, 14):
+        import annotationlib
+
+        return inspect.signature(
+            function, annotation_format=annotationlib.Format.STRING
+        )
+    return inspect.signature(function)
 
 
 def as_arguments(args: Any) -> tuple[Any, ...]:

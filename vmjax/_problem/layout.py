@@ -150,7 +150,7 @@ class Layout:
     start: Any = dataclasses.field(default=None, compare=False, repr=False)
 
     @classmethod
-    def of(cls, tree: Any, name: str = "x0") -> "Layout":
+    def of(cls, tree: Any, name: str = "x0", chosen: bool = False) -> "Layout":
         leaves, treedef = jax.tree.flatten(tree)
         moving = {i: leaf for i, leaf in enumerate(leaves) if is_floating(leaf)}
         types = [jax.typeof(leaf) for leaf in moving.values()]
@@ -171,7 +171,7 @@ class Layout:
             packed=not any(map(_on_mesh, moving.values())),
             shardings=shardings if any(any(s.spec) for s in shardings) else (),
         )
-        still = not_parameters(tree)
+        still = not_parameters(tree, chosen)
         if still is None or not any(still[i] for i in moving):
             return layout
         layout = layout.without([np.bool_(still[i]) for i in moving], tree)

@@ -10,15 +10,20 @@ def _nodes(tree: Any, *kinds: type) -> list[Any]:
     return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kinds))
 
 
-def not_parameters(tree: Any) -> list[bool] | None:
+def not_parameters(tree: Any, chosen: bool = False) -> list[bool] | None:
     """For each leaf, whether a model or state holds it outside an `nnx.Param`.
 
     None if there is no such leaf. A state of bare arrays, as `nnx.Optimizer` passes
-    on, is all parameters.
+    on, is all parameters. With `chosen`, so is a state whose other variables are all of
+    the user's own classes: `nnx.Optimizer` starts from what its `wrt` picked.
     """
     nnx = sys.modules.get("flax.nnx")
     if nnx is None:
         return None
+    if chosen and isinstance(tree, nnx.State):
+        others = [v for v in _nodes(tree, nnx.Variable) if not isinstance(v, nnx.Param)]
+        if not any(type(v).__module__.startswith("flax.") for v in others):
+            return None
     flags: list[bool] = []
     for outer in _nodes(tree, nnx.Module, nnx.State, nnx.Variable):
         inner = _nodes(outer, nnx.Variable)

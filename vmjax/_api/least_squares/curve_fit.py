@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vmjax._api.assembly import signature
 from vmjax._api.least_squares import data
 from vmjax._api.least_squares.door import Padded, least_squares
 from vmjax._api.least_squares.result import LeastSquaresResult
@@ -20,7 +21,7 @@ from vmjax._problem.prefixes import brief
 
 def _signature(model: Callable[..., Any]) -> inspect.Signature | None:
     try:
-        return inspect.signature(model)
+        return signature(model)
     except (TypeError, ValueError):
         return None
 

@@ -53,7 +53,7 @@ def resume(method: Method, params: Any, stored: Vector) -> tuple[Method, Layout]
     Parameters can arrive on a device mesh after `init`, and the state must keep
     its structure.
     """
-    layout = Layout.of(params, "params")
+    layout = Layout.of(params, "params", chosen=True)
     if (size(stored), dtype_of(stored)) != (layout.size, layout.dtype):
         raise ValueError(
             f"The state was made for {size(stored)} parameters in "
@@ -93,7 +93,9 @@ def prepare(
     method: Method, params: Any, objective: Any
 ) -> tuple[Method, Layout, Problem | None]:
     """The method for `init`, which learns any structure from `objective`."""
-    method, layout = choose(method, _in_pieces(method, Layout.of(params, "params")))
+    method, layout = choose(
+        method, _in_pieces(method, Layout.of(params, "params", chosen=True))
+    )
     if objective is None:
         return method, layout, None
     method, problem = bind(

@@ -3,12 +3,12 @@
 import dataclasses
 import difflib
 import enum
-import inspect
 import numbers
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+from vmjax._api.assembly import signature
 from vmjax._core.settings import check_integer, updated
 from vmjax._methods.names import named
 from vmjax._methods.protocol import Method
@@ -60,7 +60,7 @@ def keywords_for(value_fn: Callable[..., Any], given: dict[str, Any]) -> dict[st
     """
     if not given:
         return given
-    parameters = list(inspect.signature(value_fn).parameters.values())
+    parameters = list(signature(value_fn).parameters.values())
     takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters)
     names = [p.name for p in parameters[1:] if p.kind is not p.VAR_KEYWORD]
     unset = [p.name for p in parameters[1:] if p.default is not p.empty]

@@ -196,7 +196,7 @@ def scale_by_metric(
     @transfers
     def init(params: Any) -> Any:
         leaves = jax.tree.leaves(params)
-        still = not_parameters(params) or [False] * len(leaves)
+        still = not_parameters(params, chosen=True) or [False] * len(leaves)
         if not any(
             is_floating(v) and not s for v, s in zip(leaves, still, strict=True)
         ):

@@ -6,7 +6,6 @@ NumPy code, side effects and exceptions behave as they do in SciPy.
 
 import dataclasses
 import functools
-import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vmjax._api.assembly import assemble, require_pairs_only
+from vmjax._api.assembly import assemble, require_pairs_only, signature
 from vmjax._api.scipy.objective import HostObjective
 from vmjax._api.scipy.options import Options
 from vmjax._api.solve import begin, finish
@@ -52,7 +51,7 @@ def _listener(callback: Any, optimize: Any) -> Callable[[Any, float], Any]:
     if callback is None:
         return lambda x, f: None
     try:
-        names = set(inspect.signature(callback).parameters)
+        names = set(signature(callback).parameters)
     except ValueError:  # A built-in function may have no signature.
         names = set()
     if names == {"intermediate_result"}:
@@ -211,9 +210,10 @@ def as_scipy(method: Any = None) -> Callable[..., Any]:
     """A value for `method=` in `scipy.optimize.minimize`.
 
     The objective may be any Python code. It is called with float64 NumPy arrays, under
-    the caller's own JAX settings. `jac`, `args`, `bounds`, `callback`, `tol` and the
-    options of BFGS and L-BFGS-B mean what they do in SciPy. Constraints are refused.
-    It also serves as the local method of `basinhopping`, `shgo` and `dual_annealing`.
+    the caller's own JAX settings. `jac`, `args`, `bounds`, `callback` and the options
+    of BFGS and L-BFGS-B mean what they do in SciPy; `tol` sets only `gtol`, as for
+    BFGS. Constraints are refused. It also serves as the local method of `basinhopping`,
+    `shgo` and `dual_annealing`.
 
     Args:
         method: A name in `METHODS` or a method object, among those that need only
