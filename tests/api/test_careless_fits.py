@@ -88,6 +88,8 @@ WRONG_SIGN = pytest.mark.xfail(reason="In float32 the rate stalls just short of 
         [1, 1000, 0],
         [0, 0, 0],
         [1e-30] * 3,
+        [1, -0.1, 1],
+        [1, -1, 1],
         pytest.param([1, -500, 0], marks=WRONG_SIGN),
     ],
 )

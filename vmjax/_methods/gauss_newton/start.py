@@ -10,6 +10,9 @@ No derivative shows the way off such a plateau, so the dead variables are multip
 by 1/3, 1/9, ... and then by 3, 9, ...: first all together, as a change of the
 predictor's unit would do, and then each alone. A clearly lower point is kept. A walk
 ends at the first clearly higher one, so it stays in the nearest valley.
+
+A rate of the wrong sign would have to pass zero, where the linear variables are
+infinite. So those that the Gauss-Newton step takes past zero are also tried negated.
 """
 
 from typing import NamedTuple
@@ -21,6 +24,7 @@ from jax import Array, lax
 from vmjax._core.kernel import one_kernel
 from vmjax._linalg.factorizations import row_norms, triangular_factor
 from vmjax._linalg.vectors import dot, length, select
+from vmjax._methods.gauss_newton import spectrum
 from vmjax._methods.gauss_newton.corrections import weighted
 from vmjax._methods.gauss_newton.projection import linear_step
 from vmjax._methods.gauss_newton.units import as_units
@@ -40,6 +44,7 @@ class Start(NamedTuple):
     misfit: Array  # the root of twice the cost; inf if that is not finite
     size: Array  # of the terms in the residuals
     dead: Array
+    crossing: Array
 
 
 def size_of(point: Point) -> Array:
@@ -77,12 +82,25 @@ def _dead(problem: FitProblem, point: Point, walkers: tuple[int, ...]) -> Array:
     )
 
 
+def _crossing(problem: FitProblem, point: Point) -> Array:
+    """The nonlinear variables whose sign the Gauss-Newton step would change."""
+    (r, columns), x = weighted(point.local), point.x
+    units, size = as_units(row_norms(columns)), as_units(length(r))
+    triangle = triangular_factor(jnp.vstack([columns / units[:, None], r / size]))[
+        : x.size
+    ]
+    model = spectrum.decompose(triangle[:, :-1], triangle[:, -1], problem.eps)
+    end = x + spectrum.newton_step(model) * (size / units)
+    nonlinear = np.isin(np.arange(x.size), problem.linear, invert=True)
+    return (jnp.sign(end) * jnp.sign(x) < 0) & nonlinear
+
+
 class _Search(NamedTuple):
     best: Start
     base: Start  # where this walk began
     least: Array  # the lowest misfit on it
     moving: Array  # its variables
-    walk: Array  # -1 is the start; then down and up for all, and for each in turn
+    walk: Array  # -1 the start, -2 its mirror; then down and up, for all and for each
     rung: Array
     spent: Array
 
@@ -105,13 +123,17 @@ def improve(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, Array]
             x = problem.clip(x + linear_step(problem, x, part.local))
         point = problem.evaluate(x)
         dead = _dead(problem, point, walkers) if walks else jnp.zeros(n, bool)
-        return Start(x, _misfit(point), size_of(point), dead), before
+        crossing = (
+            _crossing(problem, point) if walks and problem.linear else dead & False
+        )
+        return Start(x, _misfit(point), size_of(point), dead, crossing), before
 
     def advance(search: _Search) -> _Search:
         best, base, least, moving, walk, rung, spent = search
-        starting = walk < 0
+        starting, mirror = walk == -1, walk == -2
         factor = RATIO ** jnp.where(walk % 2 == 0, -rung, rung).astype(x.dtype)
         moved = jnp.where(base.x == 0, RATIO, base.x) * factor
+        moved = jnp.where(mirror, -base.x, moved)
         x_new = jnp.where(moving, moved, jnp.where(linear, 0, base.x))
         new, before = visit(select(starting, best.x, problem.clip(x_new)))
         lower = new.misfit < best.misfit * (1 - clear)
@@ -123,17 +145,19 @@ def improve(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, Array]
         short = jnp.where(walk % 2 == 0, jnp.abs(moved) > 1, jnp.abs(moved) < 1)
         short = jnp.any(moving & short & (moved != 0) & jnp.isfinite(moved))
         level &= (rung < RUNGS) | short
-        again = jnp.where(starting, drowned & (new.size > 0), level)
+        again = jnp.where(starting, drowned & (new.size > 0), level & ~mirror)
         kept = best._replace(size=jnp.where(starting, before, best.size))
         best = select(taken, new, kept)
 
         # The next walk that has a dead variable to move.
         count = jnp.sum(best.dead, dtype=jnp.int32)
         first = jnp.min(jnp.where(best.dead & (index >= walk // 2), index, n))
-        following = jnp.where(starting & (count > 1), 0, 2 * first + 2)
-        turning = ~starting & (walk % 2 == 0)
+        following = jnp.where((walk < 0) & (count > 1), 0, 2 * first + 2)
+        following = jnp.where(starting & jnp.any(best.crossing), -2, following)
+        turning = (walk >= 0) & (walk % 2 == 0)
         walk = jnp.where(again, walk, jnp.where(turning, walk + 1, following))
         chosen = jnp.where(walk == 0, best.dead, index == first)
+        chosen = jnp.where(walk == -2, best.crossing, chosen)
         moving = jnp.where(again | turning, moving, chosen)
         base = select(again | turning, base, best)
         least = jnp.where(again, jnp.minimum(least, new.misfit), base.misfit)
@@ -145,7 +169,7 @@ def improve(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, Array]
 
     def run() -> _Search:
         one, nothing = jnp.ones((), x.dtype), jnp.zeros(n, bool)
-        given = Start(problem.clip(x), one * jnp.inf, one, nothing)
+        given = Start(problem.clip(x), one * jnp.inf, one, nothing, nothing)
         first = _Search(
             given, given, one, nothing, jnp.int32(-1), jnp.int32(1), jnp.int32(0)
         )
