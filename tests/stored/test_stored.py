@@ -89,7 +89,8 @@ def test_every_class_of_state_is_stored(release):
     stored = [unpickle(release, name) for name in SOLVES | TRAININGS]
     record = json.loads((uses.FOLDER.parent / "surface.json").read_text())
     # A Solver came after 0.1.0.
-    later = {"vmjax._api.solver.SolverState", "vmjax._loop.state.Run"}
+    later = {"vmjax._api.solver.SolverState"}
+    later |= {"vmjax._loop.state.Run", "vmjax._loop.state.Examination"}
     assert set(record["classes"]) - later <= classes(jax.tree.structure(stored))
 
 

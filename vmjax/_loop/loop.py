@@ -66,17 +66,16 @@ class Loop:
         """
         unmoved = jnp.asarray(unmoved)
         x = self.problem.clip(select(unmoved, state.point.x, x))
-        due = (state.phase == UNSTARTED) & (self.limits.maxfev > 1)
-        metric, nfev = self.method.survey(state.metric, self.problem, x, due)
+        spent = self.problem.spent
         return Run(
-            state._replace(point=state.point._replace(x=x), metric=metric),
+            state._replace(point=state.point._replace(x=x)),
             examination=examination.blank(x) if self.limits.gtol is None else None,
             starting=jnp.bool_(True),
             auditing=jnp.bool_(False),
             unmoved=unmoved,
             horizon=jnp.maximum(max_abs(x), 1) / vectors.epsilon(x) ** 2,
             nit=jnp.int32(0),
-            nfev=nfev,
+            nfev=jnp.int32(0) if spent is None else spent,
             status=stopping.status(Evidence()),
         )
 

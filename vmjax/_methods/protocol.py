@@ -196,12 +196,6 @@ class Method(abc.ABC):
         """`step`, with d inside `room`. None leaves it to the search to project d."""
         return None
 
-    def survey(
-        self, state: Any, problem: Problem, x: Vector, due: Array
-    ) -> tuple[Any, Array]:
-        """Look at the start `x` if `due`: the state, and the evaluations spent."""
-        return state, jnp.zeros((), jnp.int32)
-
     def assess(
         self, state: Any, point: Point, trial: Point | None = None
     ) -> Assessment:

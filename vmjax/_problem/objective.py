@@ -195,7 +195,10 @@ class Objective:
         data = jax.tree.leaves(whole)
         varies = any(is_tracer(leaf) and is_floating(leaf) for leaf in data)
         scalar = type(self).evaluate is Objective.evaluate
-        if not (self.implicit and varies and scalar):
+        # Any other objective is traced only once, and `whole` does for it.
+        jaxpr = whole.program.jaxpr
+        unusual = has_user_rules(jaxpr) or may_lack_a_mode(jaxpr)
+        if not (self.implicit and varies and scalar and unusual):
             return None
 
         def value(x: Vector, args: tuple[Any, ...]) -> Point:
@@ -208,7 +211,7 @@ class Objective:
         except Exception:  # A `custom_vjp` may work only through its rule.
             return None
         ruled = has_user_rules(alone.program.jaxpr)
-        return alone if ruled or may_lack_a_mode(whole.program.jaxpr) else None
+        return alone if ruled or may_lack_a_mode(jaxpr) else None
 
 
 _join = jax.jit(Layout.join, static_argnums=0)

@@ -39,6 +39,7 @@ class Problem:
         supplied: Whether the gradient is the caller's own, and so may be wrong.
         value: x -> Point with f and aux alone and the user's derivative rules intact,
             where `evaluate` may not do for the derivatives of a solution.
+        spent: The evaluations that the front door made before the loop, or None.
     """
 
     eps: float
@@ -46,6 +47,7 @@ class Problem:
     box: Box | None = array_field()
     supplied: bool = False
     value: Any = dataclasses.field(default=None, kw_only=True, metadata={"array": True})
+    spent: Any = dataclasses.field(default=None, kw_only=True, metadata={"array": True})
 
     def hessian_product(self, x: Vector, v: Vector) -> Vector:
         if not getattr(self.evaluate, "differentiable", True):

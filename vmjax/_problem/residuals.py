@@ -63,13 +63,11 @@ class FitProblem(Problem):
         linear: The variables that are solved for at every point.
         residuals: x -> r, for products with J.
         linear_part: x -> the Point whose Jacobian has only the `linear` columns.
-        spent: The evaluations that were made before the loop.
     """
 
     linear: tuple[int, ...] = ()
     residuals: Any = array_field()
     linear_part: Any = array_field()
-    spent: Any = array_field()
 
     def measured_in(self, unit: Array, spent: Array) -> "FitProblem":
         """This dense problem, with its residuals divided by `unit`."""

@@ -61,12 +61,6 @@ class LeastSquaresMethod(Method):
         """Whether it solves for the linear variables, and may have its start moved."""
         return False
 
-    def survey(self, state: Any, problem: Any, x: Any, due: Any) -> tuple[Any, Any]:
-        """Count what the front door spent on the start."""
-        if problem.spent is None:
-            return super().survey(state, problem, x, due)
-        return state, problem.spent
-
     def assess(self, state: Any, point: Point, trial: Any = None) -> Assessment:
         return Assessment(settled=jnp.all(point.local.residuals == 0))
 
