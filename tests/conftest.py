@@ -1,5 +1,6 @@
 """Tests run in float64 on 8 CPU devices, with strict dtype and rank promotion."""
 
+import collections
 import functools
 import gc
 import importlib.metadata
@@ -25,6 +26,27 @@ jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run the slow tests too")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Without --all, a test marked `slow(cases=k)` runs k evenly spread cases."""
+    if config.getoption("--all"):
+        return
+    groups = collections.defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("slow"):
+            groups[item.nodeid.partition("[")[0]].append(item)
+    left_out = []
+    for group in groups.values():
+        cases = group[0].get_closest_marker("slow").kwargs.get("cases", 0)
+        kept = {i * len(group) // cases for i in range(cases)}
+        left_out += [item for i, item in enumerate(group) if i not in kept]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @functools.cache

@@ -36,6 +36,7 @@ class Steepest(Method):
         return state, pair.g * -0.5
 
 
+@pytest.mark.slow
 def test_subclasses_work_and_their_own_steps_are_taken():
     assert vmjax.minimize(
         rosenbrock, START, method=Scaled(1.0), search=MyWolfe()

@@ -53,6 +53,7 @@ def test_pool_and_nested_vmap_give_what_lone_solves_give():
             assert np.isnan(values[end:]).all()
 
 
+@pytest.mark.slow
 def test_bad_problems_harm_none_that_follow_in_their_lane(monkeypatch):
     monkeypatch.setenv("VMJAX_ONE_KERNEL", "0")
 
@@ -67,6 +68,7 @@ def test_bad_problems_harm_none_that_follow_in_their_lane(monkeypatch):
     np.testing.assert_allclose(result.x[1::2, 0], [1, 2, 4])
 
 
+@pytest.mark.slow
 def test_pytrees_axes_aux_bounds_and_leaves_that_ride_along():
     def fun(x, data, power):
         value = jnp.sum((x["act"](x["w"]) - data["centre"] - data["offset"]) ** power)
@@ -102,6 +104,7 @@ def test_pytrees_axes_aux_bounds_and_leaves_that_ride_along():
     assert result.aux.tolist() == [7, 8, 9, 10, 11]
 
 
+@pytest.mark.slow
 def test_spreads_over_devices_and_compiles_once(compilations, capsys):
     weight = 1.0
 
@@ -127,6 +130,7 @@ def test_spreads_over_devices_and_compiles_once(compilations, capsys):
 
 
 @pytest.mark.parametrize(("kind", "count"), [("Auto", 16), ("Explicit", 12)])
+@pytest.mark.slow(cases=1)
 def test_inputs_on_a_mesh_under_jit(kind, count):
     mesh = jax.make_mesh((4, 2), ("a", "b"), axis_types=(AxisType[kind],) * 2)
     centres = jax.device_put(np.arange(float(count)), NamedSharding(mesh, P("a")))
@@ -143,6 +147,7 @@ def test_inputs_on_a_mesh_under_jit(kind, count):
     np.testing.assert_allclose(x[:, 1], np.arange(count) + 1)
 
 
+@pytest.mark.slow
 def test_state_resumes_and_callback_hears_each_iteration():
     heard = []
     options = {"lanes": 5, "devices": ONE, "keep_state": True, "gtol": 1e-6}
@@ -168,6 +173,7 @@ def test_small_problems_in_chunks_under_jit_with_a_bar(capsys):
 
 
 @pytest.mark.parametrize("pooled", [True, False])
+@pytest.mark.slow(cases=1)
 def test_a_wrong_gradient_is_no_success(pooled, monkeypatch, capsys):
     monkeypatch.setenv("VMJAX_ONE_KERNEL", "0" if pooled else "1")
 
@@ -181,6 +187,7 @@ def test_a_wrong_gradient_is_no_success(pooled, monkeypatch, capsys):
     assert re.search(rf"3/3 .*f={2 + pooled},", capsys.readouterr().err)
 
 
+@pytest.mark.slow
 def test_derivatives_through_a_batch_on_several_devices():
     def total(centres, weight):
         def fun(x, centre):
@@ -195,6 +202,7 @@ def test_derivatives_through_a_batch_on_several_devices():
 
 
 @pytest.mark.parametrize("pooled", [True, False])
+@pytest.mark.slow(cases=1)
 def test_working_memory_does_not_grow_with_the_count(pooled, monkeypatch):
     monkeypatch.setenv("VMJAX_ONE_KERNEL", "0" if pooled else "1")
 

@@ -34,6 +34,7 @@ def check(result, x, rtol=1e-5, most=300):
 
 
 @pytest.mark.parametrize("name", ["decay", "Gaussian"])
+@pytest.mark.slow(cases=1)
 def test_random_fits(name):
     for case in draw(name, 16, seed=7):
         result = fit(name, case.t, case.y, case.x0)
@@ -41,6 +42,7 @@ def test_random_fits(name):
         assert case.judge(result.x, True) == (True, False)
 
 
+@pytest.mark.slow
 def test_badly_scaled_columns():
     z = np.arange(31) / 30
     t, y = 1900 + 120 * z, 10 + 5 * z + 8 * z * z + 0.1 * W[:31]
@@ -103,6 +105,7 @@ def test_underdetermined():
     assert result.success and result.nfev < 80 and result.cost < 1e-7
 
 
+@pytest.mark.slow
 def test_singular_root_and_a_tiny_start_with_nothing_linear():
     def residuals(x, y):
         return jnp.stack([x[0] ** 2 - x[1], x[1] ** 2 - y])

@@ -34,6 +34,7 @@ def collect():
 
 
 @pytest.mark.parametrize("transform", [jax.vmap, jax.jit])
+@pytest.mark.slow(cases=1)
 def test_it_is_let_go(transform):
     counter = Counter()
     alive, solve = weakref.ref(counter), transform(solver(counter))

@@ -19,6 +19,7 @@ def bowl(x):
 
 
 @pytest.mark.parametrize("method", [None, "BFGS", "L_BFGS_B", vmjax.DiagonalLBFGS()])
+@pytest.mark.slow(cases=1)
 def test_agrees_with_scipy(method):
     x0 = np.full(6, 0.5)
     theirs = scipy.optimize.minimize(
@@ -41,6 +42,7 @@ def test_the_default_is_dense_when_small_and_limited_when_large():
     ("x0", "shape"),
     [(3, ()), (3.0, ()), ([1, 2.5], (2,)), ((1, 2), (2,)), (np.arange(2), (2,))],
 )
+@pytest.mark.slow(cases=1)
 def test_numbers_become_one_float_array(x0, shape):
     result = vmjax.minimize(bowl, x0)
     assert result.x.shape == shape and result.x.dtype == np.float64
@@ -85,6 +87,7 @@ def test_every_way_to_give_the_gradient():
         np.testing.assert_allclose(result.aux["twice"], 2 * result.x)
 
 
+@pytest.mark.slow
 def test_tolerances_and_budgets():
     full = vmjax.minimize(lambda x: rosenbrock(x) + 1, START, history=True)
     for options in ({"ftol": 1e-6}, {"xtol": 1e-3}):
@@ -97,6 +100,7 @@ def test_tolerances_and_budgets():
     assert vmjax.minimize(rosenbrock, START, maxfev=3).status == Status.MAXFEV
 
 
+@pytest.mark.slow
 def test_history_and_callback_tell_the_same_story():
     seen = []
     result = vmjax.minimize(rosenbrock, START, history=True, callback=seen.append)
@@ -115,6 +119,7 @@ def test_history_and_callback_tell_the_same_story():
     assert padded.shape == (100,) and np.isnan(padded[result.nit + 1 :]).all()
 
 
+@pytest.mark.slow
 def test_a_callback_can_stop_the_solve_or_raise():
     def stop(it):
         if it.nit == 4:
@@ -132,6 +137,7 @@ def test_a_callback_can_stop_the_solve_or_raise():
         jax.block_until_ready(solve(np.ones((2, 2))))
 
 
+@pytest.mark.slow
 def test_a_callback_under_jit_and_vmap_hears_each_iteration_once():
     seen = []
     solve = jax.jit(
@@ -142,6 +148,7 @@ def test_a_callback_under_jit_and_vmap_hears_each_iteration_once():
         assert int(solve(np.array([START, [0.9, 0.8]])).sum()) == len(seen)
 
 
+@pytest.mark.slow
 def test_progress_shows_one_bar_for_a_solve_or_a_batch(capfd):
     def solve(x):
         return vmjax.minimize(rosenbrock, x, progress=True).nit
@@ -153,6 +160,7 @@ def test_progress_shows_one_bar_for_a_solve_or_a_batch(capfd):
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "lbfgs-diagonal"])
+@pytest.mark.slow(cases=1)
 def test_hess_inv_and_initial(method):
     curvature = np.array([1.0, 10.0, 100.0])
 

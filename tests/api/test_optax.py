@@ -54,6 +54,7 @@ def default_step():
         ("bfgs", vmjax.Backtracking(), True),
     ],
 )
+@pytest.mark.slow(cases=1)
 def test_takes_the_steps_of_minimize(method, search, cached):
     optimizer = vmjax.as_optax(method, search=search)
     step = stepper(optimizer, rosenbrock, cached)
@@ -121,6 +122,7 @@ def test_a_failed_search_shows_and_never_moves_uphill():
     np.testing.assert_array_equal(x, START)
 
 
+@pytest.mark.slow
 def test_eager_call_with_aux_keywords_and_a_chain(compilations):
     def loss(x, centre):
         return jnp.sum((x - centre) ** 4), {"x": x}
@@ -141,6 +143,7 @@ def test_eager_call_with_aux_keywords_and_a_chain(compilations):
     assert vmjax.drop_cached_value(state)[0].value == np.inf
 
 
+@pytest.mark.slow
 def test_complex_parameters_and_one_named_value():
     centre = np.array([1 + 2j, -3j])
 
@@ -179,6 +182,7 @@ def test_bfloat16_parameters_get_float32_arithmetic():
     np.testing.assert_allclose(state.value, loss(x), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_state_in_pieces_takes_the_same_steps(monkeypatch):
     def loss(p):
         return rosenbrock(jnp.concatenate([v.ravel() for v in jax.tree.leaves(p)]))

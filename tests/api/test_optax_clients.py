@@ -34,6 +34,7 @@ def error(model):
 
 
 @pytest.mark.parametrize("kind", ["as_optax", "scale_by_metric"])
+@pytest.mark.slow(cases=1)
 def test_nnx_optimizer(kind):
     model = Attentive(nnx.Rngs(0)) if kind == "as_optax" else None
     model = model or nnx.Linear(3, 1, rngs=nnx.Rngs(0))
@@ -76,6 +77,7 @@ def copies(tree, blank, folder):
     yield pickle.loads(pickle.dumps(tree))
 
 
+@pytest.mark.slow
 def test_a_solve_resumes_from_each_kind_of_checkpoint(tmp_path):
     def solve(x, state=None, maxiter=5):
         result = vmjax.minimize(rosenbrock, x, state=state, maxiter=maxiter)
@@ -96,6 +98,7 @@ def test_optax_states_with_a_parameter_named_value_can_be_stored(tmp_path):
         assert optax.tree.get(restored, "grad")["value"].tolist() == [1, 1]
 
 
+@pytest.mark.slow
 def test_equinox_model_resumes_from_orbax_bit_for_bit(tmp_path):
     model = eqx.nn.MLP(3, 1, 4, 1, jnp.tanh, dtype=np.float32, key=jax.random.key(0))
     params, static = eqx.partition(model, eqx.is_array)

@@ -80,6 +80,7 @@ def test_under_the_zoom_search_and_far_past_convergence(standard_promotion):
 
 
 @pytest.mark.parametrize("wrapper", ["masked", "partition", "multi", "inject"])
+@pytest.mark.slow(cases=1)
 def test_inside_wrappers(wrapper, standard_promotion):
     def link(learning_rate=1.0, damping=None):
         metric = vmjax.scale_by_metric(damping=damping)

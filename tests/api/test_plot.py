@@ -11,6 +11,7 @@ def solve(x0):
     return vmjax.minimize(rosenbrock, x0, history=True, maxiter=60)
 
 
+@pytest.mark.slow
 def test_a_line_for_each_solve_without_the_padding():
     one, batch = solve(START), jax.vmap(solve)(np.array([START, [0.5, 0.5]]))
     results = {"one": one, "batch": batch}

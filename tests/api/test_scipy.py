@@ -27,6 +27,7 @@ def minimize(fun=rosen, x0=START, method=None, **options):
 
 
 @pytest.mark.parametrize("jac", ["callable", True, None, "3-point"])
+@pytest.mark.slow(cases=1)
 def test_numpy_objectives_with_every_kind_of_gradient(jac):
     calls = []
 
@@ -58,6 +59,7 @@ def test_a_jax_objective_is_differentiated_where_it_can_be():
 
 
 @pytest.mark.parametrize("form", ["array", "float", "float with jac"])
+@pytest.mark.slow(cases=1)
 def test_the_users_code_runs_under_the_users_settings(form):
     def draws():
         return jax.random.normal(jax.random.key(0), (5, 2))
@@ -161,6 +163,7 @@ def test_options(capsys):
         minimize(hess=optimize.rosen_hess)
 
 
+@pytest.mark.slow
 def test_hess_inv_as_matrix_and_as_operator():
     a = random_spd(2)
     inverse, v = np.linalg.inv(a), np.array([1.0, 2.0])

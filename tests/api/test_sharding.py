@@ -64,6 +64,7 @@ def compiled_solve(x0, method):
 
 
 @pytest.mark.parametrize("name", FAMILIES.values())
+@pytest.mark.slow(cases=2)
 def test_each_family_keeps_its_history_sharded_and_gathers_nothing(name):
     x0 = on_mesh(START, SPECS, "Auto")
     compiled = compiled_solve(x0, name)
@@ -75,6 +76,7 @@ def test_each_family_keeps_its_history_sharded_and_gathers_nothing(name):
         assert_sharded_like(tree, x0)
 
 
+@pytest.mark.slow
 def test_all_reduces_do_not_grow_with_memory_and_steps_are_those_of_one_device():
     x0 = on_mesh(START, SPECS, "Explicit")
     short, long = (compiled_solve(x0, vmjax.LBFGS(m)) for m in (3, 20))
@@ -88,6 +90,7 @@ def test_all_reduces_do_not_grow_with_memory_and_steps_are_those_of_one_device()
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+@pytest.mark.slow(cases=1)
 def test_through_optax(kind, compilations):
     optimizer, x0 = vmjax.as_optax(), on_mesh(START, SPECS, kind)
 
@@ -112,6 +115,7 @@ def test_through_optax(kind, compilations):
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+@pytest.mark.slow(cases=1)
 def test_sharded_data_with_a_plain_start_and_a_resumed_solve(kind):
     data = RNG.normal(size=(16, 2))
 
@@ -125,6 +129,7 @@ def test_sharded_data_with_a_plain_start_and_a_resumed_solve(kind):
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+@pytest.mark.slow(cases=1)
 def test_a_dense_method_returns_the_sharding_of_the_start(kind):
     x0 = on_mesh(START, SPECS, kind)
     result = vmjax.minimize(loss, x0, method="bfgs")
@@ -133,6 +138,7 @@ def test_a_dense_method_returns_the_sharding_of_the_start(kind):
 
 
 @pytest.mark.parametrize("name", vmjax.METHODS)
+@pytest.mark.slow(cases=13)
 def test_every_method_keeps_its_optax_state_and_sharding(name):
     """Explicit axes make sharding part of a type, so tracing is enough to check it."""
     x, fun, options = on_mesh(START, SPECS, "Explicit"), loss, {}
@@ -171,6 +177,7 @@ def test_two_processes_agree_with_one():
 
 
 @pytest.mark.parametrize("together", [True, False])
+@pytest.mark.slow(cases=1)
 def test_inside_the_callers_shard_map(together):
     def solve(centres):
         def fun(x):

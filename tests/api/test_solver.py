@@ -37,6 +37,7 @@ def assert_same(result, expected):
     "options",
     [{}, {"method": "lbfgs", "bounds": vmjax.Bounds(-2, 0.5)}, {"method": "sr1"}],
 )
+@pytest.mark.slow(cases=1)
 def test_steps_and_exchanges_are_those_of_minimize(options):
     options = {"gtol": 1e-7, **options}
     expected = vmjax.minimize(rosenbrock, START, **options)
@@ -54,6 +55,7 @@ def test_steps_and_exchanges_are_those_of_minimize(options):
     chex.assert_trees_all_equal(solver.tell(state, -1.0, START), state)
 
 
+@pytest.mark.slow
 def test_under_scan_and_vmap_with_aux_and_leaves_that_ride_along():
     def fun(p, centre):
         return jnp.sum(p["link"](p["w"] - centre)) * p["count"].astype(float), p["w"]

@@ -36,6 +36,7 @@ def test_no_other_file_uses_an_unstable_part_of_jax():
 
 
 @pytest.mark.parametrize("broken", ["_find", "_primitive", "_marked"])
+@pytest.mark.slow(cases=1)
 def test_a_solve_needs_no_optimization(broken, monkeypatch, afresh):
     missing = (lambda *_: None) if broken == "_find" else changed
     monkeypatch.setattr(jax_compat, broken, missing)
@@ -43,6 +44,7 @@ def test_a_solve_needs_no_optimization(broken, monkeypatch, afresh):
     np.testing.assert_allclose(vmjax.minimize(rosenbrock, START).x, 1)
 
 
+@pytest.mark.slow
 def test_a_program_that_cannot_be_read_counts_as_changed(monkeypatch):
     monkeypatch.setattr(jax_compat, "context_of", changed)
     for centre in (1.0, 3.0):

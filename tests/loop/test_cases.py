@@ -21,6 +21,7 @@ def scaled(x, factor, constant, units):
 
 @METHODS
 @DTYPES
+@pytest.mark.slow(cases=1)
 def test_units_constants_and_bad_starts_do_not_change_the_answer(dtype, method):
     cases = [(10.0**k, 0.0, 1.0, 1.0) for k in range(-12, 13, 4)]
     cases += [(1.0, constant, 1.0, 1.0) for constant in (1e6, -1e12)]
@@ -39,6 +40,7 @@ def test_units_constants_and_bad_starts_do_not_change_the_answer(dtype, method):
 
 @DTYPES
 @pytest.mark.parametrize("method", [None, "lbfgs-diagonal"])
+@pytest.mark.slow(cases=1)
 def test_variables_in_very_different_units(dtype, method):
     units = np.array([1e-4, 1e4], dtype)
     x0 = START.astype(dtype) * units
@@ -56,6 +58,7 @@ def test_noise_from_cancellation_does_not_end_the_solve():
 
 
 @pytest.mark.parametrize("search", [None, vmjax.Backtracking()])
+@pytest.mark.slow(cases=1)
 def test_steps_back_from_trials_that_are_not_finite(search):
     overshoot = vmjax.LBFGS(initial=1e6)
 
@@ -77,6 +80,7 @@ def test_start_at_the_minimum():
 
 
 @METHODS
+@pytest.mark.slow(cases=1)
 def test_going_on_long_after_convergence_stays_finite(method):
     def again(result, _):
         result = vmjax.minimize(rosenbrock, result.x, method=method, state=result.state)
@@ -108,6 +112,7 @@ def test_pairs_of_no_or_negative_curvature_are_skipped():
         (lambda x: -jnp.exp(x @ x), Status.UNBOUNDED),
     ],
 )
+@pytest.mark.slow(cases=1)
 def test_no_false_success(fun, status, method):
     result = vmjax.minimize(fun, START, method=method)
     assert not result.success and result.status == status
@@ -136,6 +141,7 @@ def test_a_wrong_gradient_that_leads_downhill_to_its_own_zero():
 
 
 @METHODS
+@pytest.mark.slow(cases=1)
 def test_float32_loss_over_many_rows_ends_promptly(method):
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(100_000, 5)).astype(np.float32)
@@ -158,6 +164,7 @@ def kinked(x):
 
 @pytest.mark.parametrize("fun", [rosenbrock, kinked])
 @pytest.mark.parametrize("search", [None, vmjax.FixedStep()])
+@pytest.mark.slow(cases=1)
 def test_the_best_point_is_never_lost(fun, search):
     seen = []
 
@@ -184,6 +191,7 @@ def test_the_best_point_is_never_lost(fun, search):
 
 
 @pytest.mark.parametrize("jac", [None, "forward", "given"])
+@pytest.mark.slow(cases=1)
 def test_complex(jac):
     centre = np.array([1 + 2j, -3j])
 
@@ -198,6 +206,7 @@ def test_complex(jac):
     np.testing.assert_allclose(start.jac, jax.grad(fun)(start.x))
 
 
+@pytest.mark.slow
 def test_a_changed_closure_gives_the_new_answer():
     world = {"number": 1.0, "array": np.zeros(2), "power": 2}
 
@@ -236,6 +245,7 @@ def test_new_values_need_no_new_compilation(compilations):
 
 
 @pytest.mark.parametrize("one_kernel", [True, False])
+@pytest.mark.slow(cases=1)
 def test_one_bad_lane_harms_no_other(one_kernel, monkeypatch, capfd):
 
     monkeypatch.setenv("VMJAX_ONE_KERNEL", "1" if one_kernel else "0")
@@ -305,6 +315,7 @@ def test_a_gtol_within_the_noise_of_the_gradient_is_met():
 
 
 @pytest.mark.parametrize("n", [20, 300])
+@pytest.mark.slow(cases=1)
 def test_the_default_learns_from_gradients_whose_squares_underflow(n):
     weights = np.linspace(1, 100, n, dtype=np.float32)
     result = vmjax.minimize(lambda x: weights @ x**4, np.ones(n, np.float32))

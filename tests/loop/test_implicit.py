@@ -22,6 +22,7 @@ def close(actual, expected, tolerance=1e-8):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow(cases=1)
 def test_closed_over_value(mode):
     def outputs(c, x0):
         result = vmjax.minimize(lambda x: (x @ x - c @ x, 3 * x), x0, has_aux=True)
@@ -36,6 +37,7 @@ def test_closed_over_value(mode):
     close([g, x_start], 0)
 
 
+@pytest.mark.slow
 def test_higher_orders_under_vmap():
     def both(c):  # x = log c and f = c - c log c.
         result = vmjax.minimize(lambda x, c: jnp.exp(x) - c * x, 0.0, (c,))
@@ -96,6 +98,7 @@ def test_no_matrix_is_formed_at_large_n():
     assert "f64[5000]" in text and "5000,5000" not in text
 
 
+@pytest.mark.slow
 def test_least_squares_with_large_residuals():
     t = np.linspace(0, 2, 12)
     y = 2 * np.exp(1.3 * t) + 4 * np.cos(9 * t)
@@ -126,6 +129,7 @@ def test_pytrees_complex_numbers_and_data_that_has_no_derivative():
     close(jax.jvp(outputs, (1 + 2j,), (3 - 1j,))[1], [3 - 1j, 6])
 
 
+@pytest.mark.slow
 def test_objectives_that_have_one_mode_only():
     @jax.custom_vjp
     def exp(x):
@@ -144,6 +148,7 @@ def test_objectives_that_have_one_mode_only():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow(cases=1)
 def test_failed_and_singular_solves_give_nan(mode):
     def outputs(c, x0, kind, maxiter):
         def fun(x):
@@ -179,6 +184,7 @@ def test_a_failed_lane_can_be_masked_out_and_the_start_gets_nan():
     assert np.isnan(np.hstack(gradient(1.0, START, False))).all()
 
 
+@pytest.mark.slow
 def test_warm_starts_in_a_scan_with_a_callback_and_history():
     def loss(c):
         def solve(x, state, k):
@@ -195,6 +201,7 @@ def test_warm_starts_in_a_scan_with_a_callback_and_history():
     close(jax.jit(jax.grad(loss))(C), 3)
 
 
+@pytest.mark.slow
 def test_sharded_parameters():
     mesh = jax.make_mesh((8,), ("d",), axis_types=(AxisType.Explicit,))
     x0 = jax.device_put(np.zeros(16), NamedSharding(mesh, PartitionSpec("d")))
@@ -231,6 +238,7 @@ def test_an_infinite_slope_at_a_bound():
     close(jax.jit(jax.jacrev(outputs))(2.0), [0, 1, 0])
 
 
+@pytest.mark.slow
 def test_a_badly_conditioned_fit_in_float32_and_a_singular_one():
     t = np.arange(273, 304, dtype=np.float32)
     y = 700 - 5 * t + 0.01 * t**2 + 0.2 * np.sin(7 * (t - 273))

@@ -37,6 +37,7 @@ def by_loop(x):
     return lax.while_loop(lambda c: c[0] < 40, term, (1.0, one, one))[2]
 
 
+@pytest.mark.slow
 def test_every_output_of_an_objective_made_of_callbacks():
     def outputs(p):
         """Two data, one of which passes through the callbacks, and a bound."""
@@ -68,6 +69,7 @@ def test_an_objective_that_jax_cannot_differentiate_at_all():
 
 
 @pytest.mark.parametrize("decay", [by_callbacks, by_loop])
+@pytest.mark.slow(cases=1)
 def test_many_variables_with_one_mode(decay):
     def total(c):
         return jnp.sum(minimize(lambda x: jnp.sum(decay(x) + c * x), 0 * c).x)

@@ -17,6 +17,7 @@ X0 = np.tile(START, 3)
     [{}, {"method": "lbfgs", "gtol": 1e-9}, {"search": vmjax.FixedStep(0.8)}],
     ids=["default", "lbfgs", "fixed step"],
 )
+@pytest.mark.slow(cases=1)
 def test_a_stopped_solve_goes_on_bit_for_bit(options):
     def solve(x0, seen, maxiter, state=None):
         def listen(it):
@@ -38,6 +39,7 @@ def test_a_stopped_solve_goes_on_bit_for_bit(options):
 
 
 @pytest.mark.parametrize("method", [None, "lbfgs"])
+@pytest.mark.slow(cases=1)
 def test_a_warm_start_follows_new_args_and_a_new_x0(method):
     def fun(x, shift):
         return rosenbrock(x - shift)

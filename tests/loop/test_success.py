@@ -42,6 +42,7 @@ def test_drawn_problems(family, dtype, bounded, method):
 
 
 @METHODS
+@pytest.mark.slow(cases=1)
 def test_a_line_through_timestamps(method):
     def fun(p, t, y):
         return jnp.sum((p[0] + p[1] * t - y) ** 2) / 2
@@ -90,6 +91,7 @@ def test_a_far_minimum_below_zero_is_not_unbounded():
         (lambda p: p[0] ** 2 + (p[1] - p[2]) ** 4 - (p[1] - p[2]) ** 2, -0.25),
     ],
 )
+@pytest.mark.slow(cases=1)
 def test_a_start_on_a_saddle_is_left(fun, least):
     result = vmjax.minimize(fun, np.zeros(3))
     assert result.success and result.fun == pytest.approx(least, abs=1e-15)
@@ -97,6 +99,7 @@ def test_a_start_on_a_saddle_is_left(fun, least):
 
 
 @METHODS
+@pytest.mark.slow(cases=1)
 def test_an_infinite_slope_against_a_bound(method):
     def fun(x):
         return jnp.sqrt(x[0]) + (x[1] - 2) ** 2

@@ -41,6 +41,7 @@ def element(pair, centre):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow(cases=6)
 def test_solves_pytrees_in_float32_under_jit_and_vmap(name):
     traces = []
     indices = np.stack([np.arange(N - 1), np.arange(1, N)], axis=1)
@@ -86,6 +87,7 @@ def test_solves_pytrees_in_float32_under_jit_and_vmap(name):
 
 @pytest.mark.parametrize("own", [True, False], ids=["own steps", "bent steps"])
 @pytest.mark.parametrize("name", FROM_PAIRS)
+@pytest.mark.slow(cases=15)
 def test_secant_condition_descent_and_fixed_state(name, own):
     rng = np.random.default_rng(1)
     gradient = convex_gradient(N)

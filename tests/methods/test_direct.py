@@ -47,6 +47,7 @@ def test_psb_is_the_nearest_symmetric_matrix_with_the_secant_condition():
 
 @pytest.mark.parametrize("count", [2, 5], ids=["filling", "wrapped"])
 @pytest.mark.parametrize("update", ["dfp", "sr1", "bfgs"])
+@pytest.mark.slow(cases=1)
 def test_compact_forms(update, count):
     diagonal = np.linspace(0.05, 0.2, N)
     method = vmjax.LimitedBroyden(update, MEMORY, initial=diagonal)

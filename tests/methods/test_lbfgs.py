@@ -92,6 +92,7 @@ def test_the_diagonal_learns_units_that_span_five_decades():
     ("method", "rows", "gtol"),
     [("lbfgs", 21, 1e-6), ("lbfgs", 21, None), ("lbfgs-diagonal", 10, None)],
 )
+@pytest.mark.slow(cases=1)
 def test_the_compiled_loop_holds_no_copy_of_the_pairs(method, rows, gtol):
     n = 100_000
 

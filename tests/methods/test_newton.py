@@ -28,6 +28,7 @@ def test_conjugate_gradients_terminate_on_a_quadratic(beta):
     [None, vmjax.TrustRegion(), vmjax.TrustRegion("dogleg")],
     ids=["line", "steihaug", "dogleg"],
 )
+@pytest.mark.slow(cases=1)
 def test_hessian_products_are_counted(search):
     calls = []
 
@@ -56,6 +57,7 @@ def test_hessian_products_are_counted(search):
     assert result.nhev == len(calls) > result.nit
 
 
+@pytest.mark.slow
 def test_preconditioners_as_a_diagonal_and_as_a_function_of_pytrees():
     curvature = {"a": np.geomspace(1, 1e4, 20), "b": np.float64(3)}
     x0 = {"a": np.ones(20), "b": 1.0}

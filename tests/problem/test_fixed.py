@@ -36,6 +36,7 @@ def test_leaves_and_entries_keep_their_start():
     assert "CONVERGED" in repr(result)
 
 
+@pytest.mark.slow
 def test_derivatives_in_fixed_values_with_bounds_and_a_supplied_gradient():
     def solution(a, w1):
         x0 = {**START, "a": a, "w": jnp.array([0, w1, 0])}
@@ -62,6 +63,7 @@ def test_a_traced_mask():
         jax.jit(lambda mask: solve(mask, method="newton-cg"))(masks[0])
 
 
+@pytest.mark.slow
 def test_a_batch_has_fixed_values_for_each_problem():
     seen = []
     result = vmjax.minimize_batch(
@@ -92,6 +94,7 @@ def test_ask_and_tell():
     "method",
     ["partitioned", "sparse-newton"],
 )
+@pytest.mark.slow(cases=1)
 def test_methods_that_know_each_variable_by_its_place(method):
     springs = vmjax.Separable(lambda u: (u[0] - u[1]) ** 2, np.c_[0:4, 1:5])
     x0, fixed = [1, 0, 0, 4, 0], [True, False, False, True, False]

@@ -58,6 +58,7 @@ DOORS = {
 
 
 @pytest.mark.parametrize("door", DOORS)
+@pytest.mark.slow(cases=1)
 def test_the_objective_gets_the_arguments_themselves(door):
     with jax.enable_x64(False):
         x, value = map(np.asarray, DOORS[door](np.zeros(6, "f")))

@@ -71,6 +71,7 @@ def test_objectives_that_differ_in_one_hidden_place(shift, wrappers):
 
 
 @pytest.mark.parametrize("kind", ["jvp", "vjp", "closure", "gradient"])
+@pytest.mark.slow(cases=1)
 def test_a_changed_rule_gives_the_new_derivative(kind):
     for slope in (1.0, 3.0):
         f = ruled(slope, kind)
@@ -143,6 +144,7 @@ DOORS = {
         *((door, ["jit", "scan"]) for door in DOORS),
     ],
 )
+@pytest.mark.slow(cases=1)
 def test_no_data_stays_alive(door, wrappers):
     data = jnp.full(2, -2.0)
     alive = weakref.ref(data)

@@ -45,6 +45,7 @@ def linear_problems(count, n, condition):
         ("ssbroyden", None, np.float64, 100),
     ],
 )
+@pytest.mark.slow(cases=1)
 def test_finds_the_exact_active_set_under_vmap(method, search, dtype, n):
     *given, exact, active = linear_problems(120 // n, n, 1e3)
     given = [v.astype(dtype) for v in given]
@@ -60,6 +61,7 @@ def test_finds_the_exact_active_set_under_vmap(method, search, dtype, n):
     np.testing.assert_allclose(x, exact, atol=1e-8 if dtype == np.float64 else 2e-3)
 
 
+@pytest.mark.slow
 def test_each_family_works_or_is_refused_at_the_call(compilations):
     x0, a, b, lower, upper, exact, _ = (v[0] for v in linear_problems(1, 12, 100))
     solve = functools.partial(
@@ -131,6 +133,7 @@ def solve_family(method, w, x0, lower, upper, **options):
 
 @BOTH
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow(cases=6)
 def test_known_minimizers(name, method):
     w, x0, lower, upper, expected = CASES[name]
     result = solve_family(method, w, x0, lower, upper)
@@ -151,6 +154,7 @@ def test_failures_have_their_status(method):
 
 
 @BOTH
+@pytest.mark.slow(cases=1)
 def test_resumes_exactly_and_follows_new_bounds(method, compilations):
     w, x0, lower, upper, _ = CASES["active"]
     whole = solve_family(method, w, x0, lower, upper)

@@ -29,6 +29,7 @@ def first_step(search, scale, wiggle):
 )
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)
 @given(st.floats(-12, 12), st.floats(0, 0.3))
+@pytest.mark.slow(cases=1)
 def test_an_accepted_step_meets_the_conditions(search, exponent, wiggle):
     result = first_step(search, 10.0**exponent, wiggle)
     point = result.state.point
@@ -54,6 +55,7 @@ def test_the_model_is_exact_for_cubics_and_powers(f, minimum):
 
 
 @pytest.mark.parametrize("kind", [vmjax.Wolfe, vmjax.Backtracking, vmjax.FixedStep])
+@pytest.mark.slow(cases=1)
 def test_no_step_is_longer_than_max_step(kind):
     result = vmjax.minimize(rosenbrock, START, search=kind(max_step=0.05), history=True)
     assert result.success and result.history.step_length.max() == pytest.approx(0.05)

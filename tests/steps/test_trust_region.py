@@ -34,6 +34,7 @@ def solver(method, subproblem):
 
 
 @pytest.mark.parametrize(("method", "subproblem"), PAIRS)
+@pytest.mark.slow(cases=1)
 def test_units_offsets_walls_and_wrong_gradients(method, subproblem):
     solve = solver(method, subproblem)
     plain = solve(START)

@@ -46,6 +46,7 @@ def assert_along(step, direction):
 
 
 @pytest.mark.parametrize("name", SOLVES)
+@pytest.mark.slow(cases=7)
 def test_a_pickled_result_goes_on(release, name):
     stored = unpickle(release, name)
     assert_whole(release, name, stored.x, stored.state)
@@ -73,6 +74,7 @@ def test_a_pickled_result_still_answers(release):
 
 
 @pytest.mark.parametrize("name", TRAININGS)
+@pytest.mark.slow(cases=1)
 def test_a_pickled_optax_state_goes_on(release, name):
     x, state = unpickle(release, name)
     assert_whole(release, name, x, state)

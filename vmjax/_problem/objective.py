@@ -15,7 +15,7 @@ from vmjax._linalg.differences import by_columns
 from vmjax._linalg.vectors import Vector, size, zeros_like
 from vmjax._problem.layout import Layout, is_array, is_floating
 from vmjax._problem.problem import Point, Problem
-from vmjax._problem.programs import has_user_rules, may_lack_a_mode
+from vmjax._problem.programs import has_user_rules, may_hide_a_slope, may_lack_a_mode
 from vmjax._problem.tracing import Traced, trace
 
 Evaluate = Callable[[Vector, tuple[Any, ...]], Point]
@@ -197,7 +197,9 @@ class Objective:
         scalar = type(self).evaluate is Objective.evaluate
         # Any other objective is traced only once, and `whole` does for it.
         jaxpr = whole.program.jaxpr
-        unusual = has_user_rules(jaxpr) or may_lack_a_mode(jaxpr)
+        unusual = any(
+            f(jaxpr) for f in (has_user_rules, may_lack_a_mode, may_hide_a_slope)
+        )
         if not (self.implicit and varies and scalar and unusual):
             return None
 

@@ -144,6 +144,12 @@ def may_lack_a_mode(jaxpr: Jaxpr) -> bool:
     return not names.isdisjoint({"while", "pure_callback", "io_callback", "ffi_call"})
 
 
+def may_hide_a_slope(jaxpr: Jaxpr) -> bool:
+    """Whether it has a step with no derivative, for which a rule may have stood in."""
+    names = {eqn.primitive.name for eqn in jax_compat.equations(jaxpr)}
+    return not names.isdisjoint({"stop_gradient", "round", "floor", "ceil", "sign"})
+
+
 def inline(jaxpr: Jaxpr, args: Sequence[Any], rules: bool) -> list[Any]:
     """Evaluate a program, and open each call that hides something of the user's.
 

@@ -69,6 +69,7 @@ def distances(name):
 
 
 @pytest.mark.parametrize(("table", "name"), TABLES)
+@pytest.mark.slow(cases=2)
 def test_cell_for_cell(table, name):
     rows = [LAMBDAS.index(size) for size in (NARROW if table == "6.2" else WIDE)]
     counts = np.argmax(distances(name)[rows] < EPS[table], axis=-1).ravel()

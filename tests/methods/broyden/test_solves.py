@@ -11,6 +11,7 @@ from vmjax import Broyden
 
 
 @pytest.mark.parametrize("search", [None, vmjax.TrustRegion()], ids=["line", "region"])
+@pytest.mark.slow(cases=1)
 def test_a_basis_minimizes_on_a_linear_manifold(search):
     rng, matrix = np.random.default_rng(0), random_spd(6)
     basis, x0 = rng.normal(size=(6, 3)), rng.normal(size=6)

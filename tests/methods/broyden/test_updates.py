@@ -175,6 +175,7 @@ FOURTEEN = {
 
 
 @pytest.mark.parametrize("number", FOURTEEN)
+@pytest.mark.slow(cases=3)
 def test_the_fourteen_methods_of_dennis_and_wolkowicz(number):
     eta, ratio, once, weak = FOURTEEN[number]
 

@@ -67,6 +67,7 @@ def test_matrices_against_the_dense_formulas(name, truth):
         np.testing.assert_allclose(matrices[i], expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_robust_loss_and_bounds_agree_with_scipy(truth):
     options = {"loss": "soft_l1", "bounds": (0.1, 2.0), "gtol": 1e-10}
     method = vmjax.SparseGaussNewton("partitioned", pattern=truth[1][0])

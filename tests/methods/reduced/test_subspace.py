@@ -131,6 +131,7 @@ SCALED, REDUCED = (
         (Subspace(memory=M, discard="reflect-least"), set()),
     ],
 )
+@pytest.mark.slow(cases=2)
 def test_equals_the_method_on_explicit_matrices(method, events):
     driver, steps = begin(method, steps=16)
     naive = Naive(method, driver.g)
@@ -165,6 +166,7 @@ def test_algorithms_2_to_4_equal_the_dense_method(basis, eta, own):
 
 
 @pytest.mark.parametrize("method", [GCG, GCG_RESTART, SCALED, REDUCED])
+@pytest.mark.slow(cases=1)
 def test_theorem_1_quadratic_termination(method):
     assert exact_searches(method, 8, 7) > 1e-4
     assert exact_searches(method, 8, 8) < 1e-9

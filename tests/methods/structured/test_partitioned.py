@@ -67,6 +67,7 @@ def test_the_switch_waits_for_half_of_the_elements():
     assert not follow("bfgs", three)[0].switched.any()
 
 
+@pytest.mark.slow
 def test_a_long_chain_takes_few_evaluations_in_any_units(compilations):
     n = 400
     ties = vmjax.Separable(lambda u, a, c: c * ((u[0] - u[1]) / a) ** 2, windows(n, 2))

@@ -112,6 +112,7 @@ def test_detection_follows_new_arguments_without_compiling(compilations):
     np.testing.assert_allclose(result.hess_inv @ np.ones(n), 1 / 2.25, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_tuma_counts_its_gradients():
     calls = []
     chain = vmjax.Separable(
