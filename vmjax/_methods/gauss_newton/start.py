@@ -12,7 +12,8 @@ predictor's unit would do, and then each alone. A clearly lower point is kept. A
 ends at the first clearly higher one, so it stays in the nearest valley.
 
 A rate of the wrong sign would have to pass zero, where the linear variables are
-infinite. So those that the Gauss-Newton step takes past zero are also tried negated.
+infinite. So a lone one that the Gauss-Newton step takes past zero is tried negated.
+Among several rates that would lose the order in which the start has them.
 """
 
 from typing import NamedTuple
@@ -110,6 +111,7 @@ def improve(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, Array]
     n, m = x.size, problem.residuals.shapes.size
     walkers = tuple(sorted(set(range(n)) - set(problem.linear)))
     walks = 0 < len(walkers) <= MOST_WALKERS and m >= n
+    mirrors = walks and len(walkers) == 1 and bool(problem.linear)
     linear, index = np.isin(np.arange(n), problem.linear), np.arange(n, dtype=np.int32)
     # A change in chi-square of 4, where the residuals are many.
     clear = max(min(0.01, 2 / m), 16 * problem.eps)
@@ -123,9 +125,7 @@ def improve(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, Array]
             x = problem.clip(x + linear_step(problem, x, part.local))
         point = problem.evaluate(x)
         dead = _dead(problem, point, walkers) if walks else jnp.zeros(n, bool)
-        crossing = (
-            _crossing(problem, point) if walks and problem.linear else dead & False
-        )
+        crossing = _crossing(problem, point) if mirrors else dead & False
         return Start(x, _misfit(point), size_of(point), dead, crossing), before
 
     def advance(search: _Search) -> _Search:
