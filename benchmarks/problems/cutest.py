@@ -47,12 +47,16 @@ class Problem:
         return jax.jit(jax.value_and_grad(self.fun))
 
     def start(self, seed=0):
-        """The standard start, or for another seed one moved by about 5%."""
-        if seed == 0:
-            return self.x0
-        noise = np.random.default_rng(seed).normal(size=self.n)
-        size = np.where(self.x0 == 0, 0.1, np.abs(self.x0))
-        return jnp.asarray(self.x0 + 0.05 * size * noise, self.x0.dtype)
+        return moved(self.x0, seed)
+
+
+def moved(x0, seed, share=0.05):
+    """The start itself for seed 0, and for any other one moved by about that share."""
+    if seed == 0:
+        return x0
+    noise = np.random.default_rng(seed).normal(size=x0.size)
+    size = np.where(x0 == 0, 0.1, np.abs(x0))
+    return jnp.asarray(x0 + share * size * noise, x0.dtype)
 
 
 def subpackage(name):
