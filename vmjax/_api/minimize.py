@@ -1,37 +1,66 @@
 """The main front door."""
 
-from collections.abc import Callable
-from typing import Any
+from __future__ import annotations
+
+from typing import Any, Unpack, overload
+
+from jax import Array
 
 from vmjax._api.assembly import as_arguments, assemble
 from vmjax._api.result import Result
 from vmjax._api.solve import solve
+from vmjax._api.types import (
+    Args,
+    BoundsLike,
+    Callback,
+    Derivative,
+    Flat,
+    Function,
+    MethodLike,
+    MinimizeOptions,
+    Tree,
+)
 from vmjax._core.checks import transfers
+from vmjax._core.types import PyTree, Scalar
+from vmjax._loop.state import State
 from vmjax._problem.layout import as_parameters
+from vmjax._steps.protocol import StepControl
 
 
+@overload
+def minimize(
+    fun: Function, x0: Flat, args: Args = (), **options: Unpack[MinimizeOptions]
+) -> Result[Array]: ...
+@overload
+def minimize(
+    fun: Function, x0: Tree, args: Args = (), **options: Unpack[MinimizeOptions]
+) -> Result[Tree]: ...
+@overload
+def minimize(
+    fun: Function, x0: PyTree, args: Args = (), **options: Unpack[MinimizeOptions]
+) -> Result[Any]: ...
 @transfers
 def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    fun: Function,
+    x0: PyTree,
+    args: Args = (),
     *,
-    method: Any = None,
-    search: Any = None,
-    jac: Any = None,
+    method: MethodLike | None = None,
+    search: StepControl | None = None,
+    jac: Derivative | None = None,
     has_aux: bool = False,
-    bounds: Any = None,
-    fixed: Any = None,
-    gtol: Any = None,
-    ftol: Any = None,
-    xtol: Any = None,
-    maxiter: Any = None,
-    maxfev: Any = None,
-    state: Any = None,
+    bounds: BoundsLike | None = None,
+    fixed: PyTree = None,
+    gtol: Scalar | None = None,
+    ftol: Scalar | None = None,
+    xtol: Scalar | None = None,
+    maxiter: Scalar | None = None,
+    maxfev: Scalar | None = None,
+    state: State | None = None,
     history: bool = False,
-    callback: Callable[..., Any] | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
-) -> Result:
+) -> Result[Any]:
     """Find a local minimum of a smooth function.
 
     It works eagerly and under `jit`, `vmap` and `scan`. With no tolerance given it

@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from vmjax._core.checks import transfers
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, settings
 from vmjax._core.status import Status
+from vmjax._core.types import X
 from vmjax._linalg.vectors import Vector
 from vmjax._loop.floor import LEFT_SADDLE
 from vmjax._problem.layout import Layout, is_array
@@ -108,7 +109,7 @@ class InverseHessian:
 
 
 @settings
-class Result:
+class Result(Generic[X]):
     """The outcome of a solve: a pytree that passes through `jit`, `vmap` and `scan`.
 
     Attributes:
@@ -128,7 +129,7 @@ class Result:
 
     _layout: Layout
     _method: Any = array_field()
-    x: Any = array_field()
+    x: X = array_field()
     fun: Array = array_field()
     jac: Any = array_field()
     nit: Array = array_field()

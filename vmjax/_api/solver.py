@@ -1,8 +1,11 @@
 """The loop of `minimize`, as steps that the caller takes."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import (
+    Any,
+    NamedTuple,
+)
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +14,17 @@ from jax import Array, lax
 from vmjax._api.assembly import as_arguments, assemble, require_pairs_only
 from vmjax._api.result import Result
 from vmjax._api.solve import begin, finish
+from vmjax._api.types import (
+    Args,
+    BoundsLike,
+    Derivative,
+    Function,
+    MethodLike,
+)
 from vmjax._core.checks import transfers
 from vmjax._core.jax_compat import is_transformed
 from vmjax._core.status import RUNNING
+from vmjax._core.types import HasArray, PyTree, Scalar
 from vmjax._linalg.vectors import Blocks, shard_like
 from vmjax._loop import stopping
 from vmjax._loop.driver import repeat
@@ -25,6 +36,7 @@ from vmjax._problem.objective import Objective
 from vmjax._problem.order import as_plain, as_typed, in_order
 from vmjax._problem.problem import Point
 from vmjax._problem.tracing import compiled
+from vmjax._steps.protocol import StepControl
 
 
 @jax.tree_util.register_static
@@ -138,19 +150,19 @@ class Solver:
 
     def __init__(
         self,
-        fun: Callable[..., Any] | None,
+        fun: Function | None,
         *,
-        method: Any = None,
-        search: Any = None,
-        jac: Any = None,
+        method: MethodLike | None = None,
+        search: StepControl | None = None,
+        jac: Derivative | None = None,
         has_aux: bool = False,
-        bounds: Any = None,
-        fixed: Any = None,
-        gtol: Any = None,
-        ftol: Any = None,
-        xtol: Any = None,
-        maxiter: Any = None,
-        maxfev: Any = None,
+        bounds: BoundsLike | None = None,
+        fixed: PyTree = None,
+        gtol: Scalar | None = None,
+        ftol: Scalar | None = None,
+        xtol: Scalar | None = None,
+        maxiter: Scalar | None = None,
+        maxfev: Scalar | None = None,
     ) -> None:
         if not (fun is None or callable(fun)):
             raise TypeError(f"fun must be a function of x, or None; got {fun!r}.")
@@ -195,7 +207,7 @@ class Solver:
         return loop, dataclasses.replace(layout, packed=packed)
 
     @transfers
-    def init(self, x0: Any, args: Any = ()) -> SolverState:
+    def init(self, x0: PyTree, args: Args = ()) -> SolverState:
         """The state at `x0`. If there is a `fun`, it is evaluated there."""
         x0 = as_parameters(x0)
         self._asking.clear()  # The bounds may have been changed in place.
@@ -207,7 +219,7 @@ class Solver:
         return SolverState(_hide(layout.restore(leaves, x0)), run, method)
 
     @transfers
-    def step(self, state: SolverState, args: Any = ()) -> SolverState:
+    def step(self, state: SolverState, args: Args = ()) -> SolverState:
         """One iteration, with the `args` of `init`. Once done, it changes nothing."""
         if self._fun is None:
             raise TypeError("step needs a fun. With Solver(None), use ask and tell.")
@@ -216,13 +228,15 @@ class Solver:
         return state._replace(params=_hide(layout.restore(leaves, state.x)), run=run)
 
     @transfers
-    def ask(self, state: SolverState) -> Any:
+    def ask(self, state: SolverState) -> PyTree:
         """The point at which the value and the gradient are wanted next."""
         loop, layout = self._loop_for(state)
         return layout.restore(_ask(loop, state.run, layout=layout), state.x)
 
     @transfers
-    def tell(self, state: SolverState, value: Any, grad: Any) -> SolverState:
+    def tell(
+        self, state: SolverState, value: Scalar | HasArray | Sequence[Any], grad: PyTree
+    ) -> SolverState:
         """Take in the value and gradient at `ask(state)`. Once done, nothing changes.
 
         With `has_aux`, `value` is `(value, aux)`.

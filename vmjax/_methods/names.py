@@ -3,7 +3,7 @@
 import dataclasses
 import types
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from vmjax._core.settings import check_choice
 from vmjax._methods import (
@@ -25,6 +25,19 @@ METHODS: Mapping[str, Method] = types.MappingProxyType(
         for name, method in family.NAMED.items()
     }
 )
+
+# The same names, for editors. A test compares the two.
+MethodName = Literal[
+    "lbfgs", "lbfgs-diagonal", "lbfgs-two-loop", "mbns", "bns-subsequent",
+    "bns-previous", "bfgs", "dfp", "hoshino", "oren-spedicato", "davidon", "scaled-sr1",
+    "preconvex", "sr1-bfgs", "byrd-liu-nocedal", "omega", "omega-dual", "sized-bfgs",
+    "sized-dfp", "dennis-wolkowicz", "ssbroyden", "sr1", "psb", "lsr1", "ldfp",
+    "shifted-bfgs", "shifted-dfp", "shifted-hybrid", "shifted-t1", "shifted-sbc",
+    "shifted-snsbc", "shifted-nsbc", "shifted-dvsbc", "shifted-nbc", "var1", "var2",
+    "subspace-bfgs", "gcg", "gcg-restart", "gcg-scaled", "reduced-hessian",
+    "partitioned", "partitioned-bfgs", "partitioned-sr1", "toint", "marwil",
+    "sparse-psb", "sparse-broyden", "tuma", "sparse-newton", "cg", "newton-cg",
+]  # fmt: skip
 
 _SPELLINGS = {"l-bfgs": "lbfgs", "l-bfgs-b": "lbfgs"}
 

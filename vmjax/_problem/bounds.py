@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from vmjax._core.jax_compat import is_tracer, zeros_like
 from vmjax._core.settings import array_field, settings
+from vmjax._core.types import PyTree
 from vmjax._problem.cautions import warn
 from vmjax._problem.fixed import is_traced, traced_masks
 from vmjax._problem.layout import Layout, is_array
@@ -43,8 +44,8 @@ class Bounds:
         [0. 0.] 2.0
     """
 
-    lower: Any = array_field()
-    upper: Any = array_field()
+    lower: PyTree = array_field()
+    upper: PyTree = array_field()
 
 
 def _is_number(value: Any) -> bool:

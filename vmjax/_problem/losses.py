@@ -1,7 +1,7 @@
 """Robust losses rho(z) of a squared residual z, as SciPy defines them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from vmjax._core.settings import check_choice
 
 Loss = Callable[[Array], Array]
+LossName = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"]
 
 
 def _soft_l1(z: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, settings
+from vmjax._core.types import Numbers, PyTree
 from vmjax._problem.layout import as_parameters, is_array
 from vmjax._problem.objective import as_scalar
 from vmjax._problem.tables import as_arrays
@@ -84,12 +85,12 @@ class Separable:
     _kinds: tuple[Kind, ...]
 
     def __init__(
-        self, element: Callable[..., Any], indices: Any, data: Any = None
+        self, element: Callable[..., Any], indices: Numbers, data: PyTree = None
     ) -> None:
         if not callable(element):
             raise TypeError(f"element must be a function; got {element!r}.")
-        indices = _as_indices(indices)
-        self._kinds = (Kind(element, indices, _as_data(data, len(indices)), None),)
+        rows = _as_indices(indices)
+        self._kinds = (Kind(element, rows, _as_data(data, len(rows)), None),)
 
     def __call__(self, x: Any, *args: Any) -> Array:
         x = jnp.asarray(one_array(as_parameters(x)))

@@ -1,7 +1,7 @@
 """The trust region: (1.13) to (1.19) of Luksan and Spedicato (2000)."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -57,7 +57,7 @@ class TrustRegion(StepControl):
         Lukšan and Spedicato (2000), section 1.2.
     """
 
-    subproblem: str | None = None
+    subproblem: Literal["dogleg", "cg", "exact"] | str | None = None
     radius: float | None = None
     max_step: float | None = None
     c1: float = 1e-4

@@ -1,52 +1,81 @@
 """The front door for many problems at once."""
 
+from __future__ import annotations
+
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, SupportsIndex, Unpack, overload
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from vmjax._api.assembly import as_arguments, assemble
 from vmjax._api.batch.devices import check_devices, spread, trace_for_devices
 from vmjax._api.batch.pool import Pool
 from vmjax._api.batch.problems import spell_out, take_rows
 from vmjax._api.result import Result
+from vmjax._api.types import (
+    Args,
+    BatchOptions,
+    BoundsLike,
+    Callback,
+    Derivative,
+    Flat,
+    Function,
+    MethodLike,
+    Tree,
+)
 from vmjax._api.watch import bars, monitor
 from vmjax._core.checks import transfers
 from vmjax._core.jax_compat import is_transformed
 from vmjax._core.settings import check_integer
+from vmjax._core.types import PyTree, Scalar
+from vmjax._loop.state import State
 from vmjax._problem.layout import as_parameters, is_array
 from vmjax._problem.order import in_order
+from vmjax._steps.protocol import StepControl
 
 
+@overload
+def minimize_batch(
+    fun: Function, x0: Flat, args: Args = (), **options: Unpack[BatchOptions]
+) -> Result[Array]: ...
+@overload
+def minimize_batch(
+    fun: Function, x0: Tree, args: Args = (), **options: Unpack[BatchOptions]
+) -> Result[Tree]: ...
+@overload
+def minimize_batch(
+    fun: Function, x0: PyTree, args: Args = (), **options: Unpack[BatchOptions]
+) -> Result[Any]: ...
 @transfers
 def minimize_batch(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    fun: Function,
+    x0: PyTree,
+    args: Args = (),
     *,
-    in_axes: Any = 0,
-    bounds_axis: int | None = None,
-    lanes: int | None = None,
+    in_axes: PyTree = 0,
+    bounds_axis: SupportsIndex | None = None,
+    lanes: SupportsIndex | None = None,
     devices: Sequence[Any] | None = None,
     keep_state: bool = False,
-    method: Any = None,
-    search: Any = None,
-    jac: Any = None,
+    method: MethodLike | None = None,
+    search: StepControl | None = None,
+    jac: Derivative | None = None,
     has_aux: bool = False,
-    bounds: Any = None,
-    fixed: Any = None,
-    gtol: Any = None,
-    ftol: Any = None,
-    xtol: Any = None,
-    maxiter: Any = None,
-    maxfev: Any = None,
-    state: Any = None,
+    bounds: BoundsLike | None = None,
+    fixed: PyTree = None,
+    gtol: Scalar | None = None,
+    ftol: Scalar | None = None,
+    xtol: Scalar | None = None,
+    maxiter: Scalar | None = None,
+    maxfev: Scalar | None = None,
+    state: State | None = None,
     history: bool = False,
-    callback: Callable[..., Any] | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
-) -> Result:
+) -> Result[Any]:
     """Solve many independent problems, in bounded memory, on all devices present.
 
     The answers are those of `jax.vmap(minimize)`. But only a pool of lanes is in
@@ -88,6 +117,7 @@ def minimize_batch(
     """
     if lanes is not None:
         check_integer("lanes", lanes, 1)
+    width = None if lanes is None else int(lanes)
     check_devices(devices)
     x0, args = as_parameters(x0), as_arguments(args)
     x_axes, arg_axes = spell_out(in_axes, len(args))
@@ -128,7 +158,7 @@ def minimize_batch(
     if callback is not None:
         listener = monitor.Listener(callback, layout.whole, None)
         number = listener.open()
-    pool = Pool(layout, lanes, keep_state, length, problems, number, bar)
+    pool = Pool(layout, width, keep_state, length, problems, number, bar)
     result = spread(pool, rows, mesh)
     if listener is not None:
         listener.close(result.status)

@@ -1,9 +1,11 @@
 """The front door for fitting a model to data, with SciPy's conventions."""
 
+from __future__ import annotations
+
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,12 @@ from vmjax._api.assembly import signature
 from vmjax._api.least_squares import data
 from vmjax._api.least_squares.door import Padded, least_squares
 from vmjax._api.least_squares.result import LeastSquaresResult
+from vmjax._api.types import (
+    CurveFitOptions,
+    Function,
+)
 from vmjax._core.checks import transfers
+from vmjax._core.types import Numbers, PyTree
 from vmjax._problem.bounds import as_box
 from vmjax._problem.layout import Layout, is_array, is_floating
 from vmjax._problem.prefixes import brief
@@ -112,16 +119,16 @@ def _translated(options: dict[str, Any]) -> dict[str, Any]:
 
 @transfers
 def curve_fit(
-    model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    p0: Any = None,
+    model: Function,
+    xdata: PyTree,
+    ydata: Numbers,
+    p0: Numbers | Mapping[str, Any] | None = None,
     *,
-    sigma: Any = None,
+    sigma: Numbers | None = None,
     absolute_sigma: bool = False,
-    nan_policy: str = "raise",
-    **options: Any,
-) -> LeastSquaresResult:
+    nan_policy: Literal["raise", "omit"] | str | None = "raise",
+    **options: Unpack[CurveFitOptions],
+) -> LeastSquaresResult[Any]:
     """Fit `model(xdata, *p)` to `ydata`, as SciPy's `curve_fit` does.
 
     It works eagerly and under `jit`, `vmap` and `grad`. Parameters that enter the
@@ -158,15 +165,15 @@ def curve_fit(
     """
     if not callable(model):
         raise TypeError(f"model must be a function of xdata; got {brief(model)}.")
-    options = _translated(options)
-    start = _start(model, p0, options.get("bounds"))
+    keywords = _translated(dict(options))
+    start = _start(model, p0, keywords.get("bounds"))
     by_name, names = isinstance(start, dict), _names(model)
     names = (
         ()
         if by_name or len(names) < len(start) or start.ndim > 1
         else names[: len(start)]
     )
-    options["fixed"] = _by_name(options.get("fixed"), start, names)
+    keywords["fixed"] = _by_name(keywords.get("fixed"), start, names)
     layout = Layout.of(start, "p0")
     given = data.read(xdata, ydata, sigma, nan_policy, layout.dtype)
     shape = given.y.shape
@@ -183,7 +190,7 @@ def curve_fit(
             )
         return given.weighted(values - given.y)
 
-    if callable(jac := options.get("jac")):
+    if callable(jac := keywords.get("jac")):
 
         def jacobian(p: Any) -> Any:
             slopes = call(jac, p)
@@ -196,10 +203,10 @@ def curve_fit(
                 given.weighted(jnp.moveaxis(slopes, -1, 0)).reshape(layout.size, -1).T
             )
 
-        options["jac"] = jacobian
+        keywords["jac"] = jacobian
     omitted = given.missing.sum(dtype=np.int32) * (
         2 if jnp.iscomplexobj(given.y) else 1
     )
-    result = least_squares(Padded(residuals, omitted, model), start, **options)
+    result = least_squares(Padded(residuals, omitted, model), start, **keywords)
     names = () if layout.has_complex else names
     return dataclasses.replace(result, _absolute=bool(absolute_sigma), _names=names)

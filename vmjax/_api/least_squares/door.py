@@ -1,9 +1,11 @@
 """The front door for sums of squares."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +18,26 @@ from vmjax._api.least_squares.start import prepare
 from vmjax._api.least_squares.unit import in_true_units, in_unit
 from vmjax._api.result import Result
 from vmjax._api.solve import solve
+from vmjax._api.types import (
+    Args,
+    Callback,
+    Derivative,
+    FitBoundsLike,
+    FitMethodLike,
+    FitOptions,
+    Flat,
+    Function,
+    LossLike,
+    Tree,
+)
 from vmjax._core.checks import transfers
 from vmjax._core.settings import updated
 from vmjax._core.status import Status
+from vmjax._core.types import PyTree, Scalar
 from vmjax._linalg.vectors import dot
 from vmjax._loop.limits import Limits
 from vmjax._loop.loop import Loop
-from vmjax._loop.state import lowest
+from vmjax._loop.state import State, lowest
 from vmjax._methods.gauss_newton import names
 from vmjax._problem.bounds import as_box
 from vmjax._problem.broadcasts import warn_of_outer_difference
@@ -30,6 +45,7 @@ from vmjax._problem.fixed import free_layout
 from vmjax._problem.layout import Layout, as_parameters, is_array
 from vmjax._problem.problem import Box
 from vmjax._problem.residuals import Residuals
+from vmjax._steps.protocol import StepControl
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,30 +125,42 @@ def _complete(
     )
 
 
+@overload
+def least_squares(
+    residuals: Function, x0: Flat, args: Args = (), **options: Unpack[FitOptions]
+) -> LeastSquaresResult[Array]: ...
+@overload
+def least_squares(
+    residuals: Function, x0: Tree, args: Args = (), **options: Unpack[FitOptions]
+) -> LeastSquaresResult[Tree]: ...
+@overload
+def least_squares(
+    residuals: Function, x0: PyTree, args: Args = (), **options: Unpack[FitOptions]
+) -> LeastSquaresResult[Any]: ...
 @transfers
 def least_squares(
-    residuals: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    residuals: Function,
+    x0: PyTree,
+    args: Args = (),
     *,
-    method: Any = None,
-    loss: Any = "linear",
-    f_scale: Any = 1.0,
-    search: Any = None,
-    jac: Any = None,
+    method: FitMethodLike | None = None,
+    loss: LossLike = "linear",
+    f_scale: Scalar = 1.0,
+    search: StepControl | None = None,
+    jac: Derivative | None = None,
     has_aux: bool = False,
-    bounds: Any = None,
-    fixed: Any = None,
-    gtol: Any = None,
-    ftol: Any = None,
-    xtol: Any = None,
-    maxiter: Any = None,
-    maxfev: Any = None,
-    state: Any = None,
+    bounds: FitBoundsLike | None = None,
+    fixed: PyTree = None,
+    gtol: Scalar | None = None,
+    ftol: Scalar | None = None,
+    xtol: Scalar | None = None,
+    maxiter: Scalar | None = None,
+    maxfev: Scalar | None = None,
+    state: State | None = None,
     history: bool = False,
-    callback: Callable[..., Any] | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
-) -> LeastSquaresResult:
+) -> LeastSquaresResult[Any]:
     """Find a local minimum of half the sum of squared residuals.
 
     With a robust loss rho and C = `f_scale`, the cost is C^2 sum(rho(r^2 / C^2)) / 2.

@@ -13,6 +13,7 @@ from jax import Array, lax
 from vmjax._api.least_squares.table import table
 from vmjax._api.result import Result
 from vmjax._core.settings import array_field, settings
+from vmjax._core.types import X
 from vmjax._linalg.vectors import length, matmul
 from vmjax._problem.layout import Layout, is_array
 
@@ -112,7 +113,7 @@ def _errors(
 
 
 @settings
-class LeastSquaresResult(Result):
+class LeastSquaresResult(Result[X]):
     """A `Result` with the residuals, their Jacobian and the parameters' covariance.
 
     As in `minimize`, `fun` is the number minimized and `jac` is its gradient. What

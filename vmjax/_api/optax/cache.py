@@ -1,13 +1,15 @@
 """The value and gradient that `optax.value_and_grad_from_state` finds by name."""
 
 import sys
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from vmjax._core.checks import transfers
+
+S = TypeVar("S")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -52,7 +54,7 @@ def cache_of(gradient: Any) -> dict[str, Any]:
 
 
 @transfers
-def drop_cached_value(state: Any) -> Any:
+def drop_cached_value(state: S) -> S:
     """Make `optax.value_and_grad_from_state` evaluate afresh on its next call.
 
     Call it whenever the objective changes: a new batch, new collocation points, a

@@ -4,7 +4,11 @@ Other links decide the step, so s is the difference of the parameters that arriv
 and no method is told that Bs = -t g.
 """
 
-from typing import Any, NamedTuple
+from typing import (
+    Any,
+    NamedTuple,
+    SupportsIndex,
+)
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +24,13 @@ from vmjax._api.optax.calls import (
     resume,
 )
 from vmjax._api.optax.keywords import method_for
+from vmjax._api.types import (
+    Function,
+    MethodLike,
+)
 from vmjax._core.checks import transfers, unchecked
 from vmjax._core.settings import check_nonnegative
+from vmjax._core.types import Scalar
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, norm, select
 from vmjax._methods.protocol import Method
@@ -135,12 +144,12 @@ def _update(
 
 
 def scale_by_metric(
-    method: Any = None,
+    method: MethodLike | None = None,
     *,
     minibatch: bool = False,
-    damping: Any = None,
-    objective: Any = None,
-    memory_size: int | None = None,
+    damping: Scalar | None = None,
+    objective: Function | None = None,
+    memory_size: SupportsIndex | None = None,
     scale_init_precond: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
     """Map g to +Hg, as a link of `optax.chain`: for `optax.scale_by_lbfgs()`.

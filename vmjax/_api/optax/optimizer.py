@@ -5,7 +5,11 @@ same objective. Otherwise it is a warm start at the caller's point. Either way b
 ends of a curvature pair come from one `value_fn`, inside one update.
 """
 
-from typing import Any, NamedTuple
+from typing import (
+    Any,
+    NamedTuple,
+    SupportsIndex,
+)
 
 import chex
 import jax
@@ -26,9 +30,14 @@ from vmjax._api.optax.calls import (
 from vmjax._api.optax.keywords import Default, method_for
 from vmjax._api.optax.metric import scale_by_metric
 from vmjax._api.solve import blank_point
+from vmjax._api.types import (
+    Function,
+    MethodLike,
+)
 from vmjax._core.checks import transfers
 from vmjax._core.settings import check_nonnegative
 from vmjax._core.status import RUNNING, Status
+from vmjax._core.types import Scalar
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, each, max_abs, select
 from vmjax._loop import floor
@@ -205,14 +214,17 @@ def _chain(
 
 
 def as_optax(
-    method: Any = None,
+    method: MethodLike | None = None,
     *,
-    search: Any = None,
-    objective: Any = None,
-    learning_rate: Any = None,
-    memory_size: int | None = None,
+    search: StepControl | None = None,
+    objective: Function | None = None,
+    learning_rate: Scalar | optax.Schedule | None = None,
+    memory_size: SupportsIndex | None = None,
     scale_init_precond: bool = True,
-    linesearch: Any = Default.OWN,
+    linesearch: optax.GradientTransformation
+    | StepControl
+    | Default
+    | None = Default.OWN,
 ) -> optax.GradientTransformationExtraArgs:
     """A method and its step control as an Optax optimizer: for `optax.lbfgs()`.
 

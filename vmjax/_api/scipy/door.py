@@ -18,6 +18,9 @@ from vmjax._api.assembly import assemble, require_pairs_only, signature
 from vmjax._api.scipy.objective import HostObjective
 from vmjax._api.scipy.options import Options
 from vmjax._api.solve import begin, finish
+from vmjax._api.types import (
+    MethodLike,
+)
 from vmjax._core.checks import transfers
 from vmjax._core.status import RUNNING, Status
 from vmjax._loop import stopping
@@ -206,7 +209,7 @@ class _Minimizer:
         return result
 
 
-def as_scipy(method: Any = None) -> Callable[..., Any]:
+def as_scipy(method: MethodLike | None = None) -> Callable[..., Any]:
     """A value for `method=` in `scipy.optimize.minimize`.
 
     The objective may be any Python code. It is called with float64 NumPy arrays, under

@@ -1,13 +1,17 @@
 """Convergence plots, drawn by Matplotlib."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
 
 from vmjax._api.result import Result
 from vmjax._core.settings import check_choice
+from vmjax._core.types import Scalar
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _LABELS = {
     "fun": "f",
@@ -36,13 +40,13 @@ def _lanes(name: str, result: Any, x: str, y: str) -> list[tuple[Any, Any]]:
 
 
 def plot_history(
-    results: Any,
+    results: Result | Sequence[Result] | Mapping[Any, Result],
     *,
-    x: str = "nfev",
-    y: str = "fun",
-    best: float | None = None,
-    ax: Any = None,
-) -> Any:
+    x: Literal["nfev", "nit"] | str = "nfev",
+    y: Literal["fun", "grad_norm", "step_length"] | str = "fun",
+    best: Scalar | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Compare how solves converged, on a log scale. It needs Matplotlib.
 
     Args:
@@ -61,7 +65,7 @@ def plot_history(
     if isinstance(results, list | tuple):
         results = {f"solve {i + 1}": result for i, result in enumerate(results)}
     elif not isinstance(results, Mapping):
-        results = {"": results}
+        results = {"": results}  # type: ignore[dict-item]  # `_lanes` checks it.
     if not results:
         raise ValueError("plot_history was given no results.")
     curves = {name: _lanes(name, result, x, y) for name, result in results.items()}
@@ -78,8 +82,8 @@ def plot_history(
     if y == "fun":
         values = np.concatenate([v for lanes in curves.values() for _, v in lanes])
         lowest = values[np.isfinite(values)].min(initial=np.inf)
-        base = lowest if best is None else best
-        label = "f - lowest f" if best is None else f"f - {best:g}" if best else "f"
+        base = lowest if best is None else float(best)
+        label = "f - lowest f" if best is None else f"f - {base:g}" if base else "f"
     for name, lanes in curves.items():
         style: dict[str, Any] = {"label": name}
         for across, values in lanes:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +17,7 @@ from vmjax._core.settings import (
     settings,
     updated,
 )
+from vmjax._core.types import PyTree
 from vmjax._linalg.vectors import dot, epsilon, length
 from vmjax._methods.broyden import rules
 from vmjax._methods.broyden.rules import Scalars
@@ -25,6 +26,15 @@ from vmjax._methods.initial import MAX_DENSE_SIZE, check_dense_size, pack_initia
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.traits import InBox, Steps, Traits
 from vmjax._problem.layout import Layout
+
+_Scaling = Literal["none", "first", "every", "clipped", "interval", "controlled"]
+_Ratio = Literal["b/a", "c/b", "sqrt(c/a)", "optimal", "sr1", "al-baali"]
+_Weak = Literal["direct", "inverse", "bfgs", "dfp"]
+_Secant = Literal["plain", "nonquadratic", "modified", "two-step"]
+_Eta = Literal[
+    "bfgs", "dfp", "sr1", "hoshino", "oren-spedicato", "davidon", "preconvex",
+    "sr1-bfgs", "byrd-liu-nocedal", "omega", "omega-dual", "al-baali",
+]  # fmt: skip
 
 
 def multiple(s: Array, d: Array) -> tuple[Array, Array]:
@@ -38,16 +48,16 @@ def multiple(s: Array, d: Array) -> tuple[Array, Array]:
 class Family(Method):
     """See `Broyden`."""
 
-    eta: float | str | Callable[..., Any] = 1.0
-    scaling: str | Callable[..., Any] = "clipped"
-    ratio: str = "b/a"
+    eta: float | _Eta | str | Callable[..., Any] = 1.0
+    scaling: _Scaling | str | Callable[..., Any] = "clipped"
+    ratio: _Ratio | str = "b/a"
     interval: tuple[float, float] | None = None
-    weak: str | None = None
-    secant: str = "plain"
+    weak: _Weak | str | None = None
+    secant: _Secant | str = "plain"
     descent: float | None = None
-    form: str = "inverse"
+    form: Literal["inverse", "product"] | str = "inverse"
     basis: Any = array_field()
-    initial: Any = array_field()
+    initial: PyTree = array_field()
     max_size: int = MAX_DENSE_SIZE
 
     def __post_init__(self) -> None:

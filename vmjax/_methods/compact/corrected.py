@@ -12,7 +12,7 @@ the ring, so Y's follows from the small matrices.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,6 +27,8 @@ from vmjax._methods.memory import fit_memory
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.updates import count
 from vmjax._problem.layout import Layout
+
+_Update = Literal["modified", "subsequent", "previous"]
 
 
 class CorrectedBNSState(NamedTuple):
@@ -112,7 +114,7 @@ class CorrectedBNS(Method):
         Vlček and Lukšan (2011).
     """
 
-    update: str = "subsequent"
+    update: _Update | str = "subsequent"
     memory: int = 10
     empirical: bool = True
     max_asymmetry: float = 0.01

@@ -25,12 +25,13 @@ needs about n steps to rescale n variables, so w grows to a share of n where the
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from vmjax._core.settings import array_field, check_integer, settings, updated
+from vmjax._core.types import PyTree
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, dot, matmul, select
 from vmjax._methods.compact.ring import add_to_inverse, next_slot
@@ -83,7 +84,7 @@ class DiagonalLBFGS(Method):
     """
 
     memory: int = 10
-    initial: Any = array_field()
+    initial: PyTree = array_field()
 
     traits = Traits(needs_yy=False)
 

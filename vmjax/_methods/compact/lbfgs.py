@@ -22,7 +22,7 @@ For H0 = zeta M, with M the caller's diagonal, the ring holds MY and Mg.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -34,6 +34,7 @@ from vmjax._core.settings import (
     settings,
     updated,
 )
+from vmjax._core.types import PyTree
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, matmul, select
 from vmjax._methods.compact.ring import add_to_inverse, next_slot, record
@@ -44,6 +45,8 @@ from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.traits import Traits
 from vmjax._methods.updates import count
 from vmjax._problem.layout import Layout
+
+_Scaling = Literal["latest", "geometric", "none"]
 
 
 class LBFGSState(NamedTuple):
@@ -74,8 +77,8 @@ class LBFGS(Method):
     """
 
     memory: int = 10
-    scaling: str = "latest"
-    initial: Any = array_field()
+    scaling: _Scaling | str = "latest"
+    initial: PyTree = array_field()
 
     traits = Traits(needs_yy=False)
 

@@ -6,7 +6,7 @@
 These are (2.15) with the beta of SR1, and (2.31), of Luksan and Spedicato (2000).
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +18,7 @@ from vmjax._core.settings import (
     settings,
     updated,
 )
+from vmjax._core.types import PyTree
 from vmjax._linalg.vectors import dot, length, matmul, select
 from vmjax._methods.broyden.rules import RATIOS, Scalars
 from vmjax._methods.direct.indefinite import (
@@ -59,8 +60,8 @@ class Indefinite(Method):
         Lukšan and Spedicato (2000), (2.15) and (2.31).
     """
 
-    update: str = "sr1"
-    initial: Any = array_field()
+    update: Literal["sr1", "psb"] | str = "sr1"
+    initial: PyTree = array_field()
     max_size: int = MAX_DENSE_SIZE
 
     traits = Traits(

@@ -13,7 +13,7 @@ and so BFGS and DFP, exchanged.
 For H0 = zeta D, with D the caller's diagonal, all this is in the variables x / sqrt(D).
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,6 +25,7 @@ from vmjax._core.settings import (
     settings,
     updated,
 )
+from vmjax._core.types import PyTree
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, dot, length, matmul
 from vmjax._methods.broyden.rules import RATIOS, Scalars
@@ -42,6 +43,8 @@ from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Point
 
 _RATIO = {"sr1": "sr1", "dfp": "c/b", "bfgs": "b/a"}
+
+_Scaling = Literal["latest", "geometric", "none"]
 
 
 class LimitedBroydenState(NamedTuple):
@@ -71,10 +74,10 @@ class LimitedBroyden(Method):
         and Spedicato (2000).
     """
 
-    update: str = "sr1"
+    update: Literal["sr1", "dfp", "bfgs"] | str = "sr1"
     memory: int = 10
-    scaling: str = "latest"
-    initial: Any = array_field()
+    scaling: _Scaling | str = "latest"
+    initial: PyTree = array_field()
 
     def __post_init__(self) -> None:
         check_choice("update", self.update, _RATIO)

@@ -6,7 +6,7 @@ variables p = Dd. For a Gauss-Newton step A and q come from a QR factorization o
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -43,6 +43,13 @@ from vmjax._problem.residuals import Fit, FitProblem, Residuals
 MAX_ENTRIES = 100_000_000
 
 CORRECTIONS = ("simple", "cumulative", "structured", "totally-structured", "factorized")
+
+_Correction = Literal[
+    "simple", "cumulative", "structured", "totally-structured", "factorized",
+]  # fmt: skip
+_Update = Literal["sr1", "bfgs", "dfp", "psb"]
+_Secant = Literal["new", "old", "jacobians"]
+_Scaling = Literal["none", "ratio", "clipped", "residual"]
 
 
 class GaussNewtonState(NamedTuple):
@@ -92,12 +99,12 @@ class GaussNewton(LeastSquaresMethod):
         Lukšan and Spedicato (2000), (4.4) to (4.13).
     """
 
-    correction: str | None = "structured"
-    update: str = "sr1"
-    secant: str = "jacobians"
-    scaling: str = "residual"
+    correction: _Correction | str | None = "structured"
+    update: _Update | str = "sr1"
+    secant: _Secant | str = "jacobians"
+    scaling: _Scaling | str = "residual"
     switch: float = 0.02
-    acceleration: str | None = "secant"
+    acceleration: Literal["secant", "exact"] | str | None = "secant"
     damped: bool = True
     max_entries: int = MAX_ENTRIES
     projection: bool = True

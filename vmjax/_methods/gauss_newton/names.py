@@ -1,6 +1,6 @@
 """The methods of `least_squares` by name, and the default."""
 
-from typing import Any
+from typing import Any, Literal
 
 from vmjax._core.settings import check_choice
 from vmjax._methods.gauss_newton.dense import GaussNewton
@@ -25,6 +25,15 @@ NAMED: dict[str, Method] = {
     "sparse": SparseGaussNewton(),
     **{f"sparse-{name}": SparseGaussNewton(correction=name) for name in CORRECTIONS},
 }
+
+# The same names, for editors. A test compares the two.
+FitMethodName = Literal[
+    "hybrid", "lm", "gauss-newton", "simple-bfgs", "cumulative-bfgs", "structured-sr1",
+    "structured-bfgs", "structured-dfp", "structured-psb", "totally-structured-sr1",
+    "totally-structured-bfgs", "totally-structured-dfp", "totally-structured-psb",
+    "factorized", "matrix-free", "sparse", "sparse-marwil", "sparse-partitioned",
+    "sparse-factorized", "sparse-sr1",
+]  # fmt: skip
 
 # A dense iteration costs about m n min(m, n) operations.
 LARGEST_DENSE_WORK = 10**10

@@ -4,7 +4,7 @@ N = J'J is never formed. A correction, made after a step on which F fell slowly,
 kept apart from it, and a robust loss enters as sqrt(w) on the rows of J.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ from vmjax._problem.residuals import Fit, Residuals, pull_back, push_forward
 from vmjax._problem.tracing import trace
 
 CORRECTIONS = ("marwil", "partitioned", "factorized", "sr1")
+
+_Correction = Literal["marwil", "partitioned", "factorized", "sr1"]
 
 
 class SparseGaussNewtonState(NamedTuple):
@@ -77,7 +79,7 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
         Lukšan and Spedicato (2000), section 4.3, whose numbers these are.
     """
 
-    correction: str | None = None
+    correction: _Correction | str | None = None
     pattern: Any = array_field()
     switch: float = 0.05
     cg_tol: float = 1e-3

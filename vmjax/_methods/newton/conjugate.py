@@ -4,7 +4,7 @@ The direction handed on is p+ times the step that would be exact if f curved alo
 as it did along s. So a line search may start from t = 1, as for every other method.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,6 +20,8 @@ _BETAS = ("polak-ribiere", "fletcher-reeves", "hestenes-stiefel", "hager-zhang")
 
 # Restart from -g unless -g'p is this share of g'g.
 _DESCENT = 0.01
+
+_Beta = Literal["polak-ribiere", "fletcher-reeves", "hestenes-stiefel", "hager-zhang"]
 
 
 class NonlinearCGState(NamedTuple):
@@ -42,7 +44,7 @@ class NonlinearCG(Method):
         Lukšan and Spedicato (2000), (1.4).
     """
 
-    beta: str = "polak-ribiere"
+    beta: _Beta | str = "polak-ribiere"
 
     traits = Traits(steps=Steps.ACCURATE_LINE, in_box=InBox.NEVER)
 

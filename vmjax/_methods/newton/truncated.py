@@ -1,5 +1,6 @@
 """Truncated Newton: (1.12) of Luksan and Spedicato (2000) on exact Hessian products."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmjax._core.settings import array_field, check_integer, settings, updated
+from vmjax._core.types import PyTree
 from vmjax._linalg import vectors
 from vmjax._linalg.krylov import conjugate_gradients, forcing
 from vmjax._linalg.vectors import Vector, dot, max_abs, select
@@ -41,7 +43,7 @@ class NewtonCG(Method):
         Lukšan and Spedicato (2000), (1.12).
     """
 
-    preconditioner: Any = array_field()
+    preconditioner: Callable[[Any, Any], Any] | PyTree = array_field()
     max_products: int | None = None
 
     traits = Traits(has_model=True, in_box=InBox.NEVER, differentiates=True)

@@ -1,6 +1,6 @@
 """The choices that make each subspace method, and the user's class."""
 
-from typing import Self
+from typing import Literal, Self
 
 import jax.numpy as jnp
 
@@ -42,6 +42,16 @@ CHOICES = {
     ),
 }
 
+_Variant = Literal[
+    "subspace-bfgs", "gcg", "gcg-restart", "gcg-scaled", "reduced-hessian",
+]  # fmt: skip
+_Basis = Literal["steps", "gradients", "orthonormal"]
+_Scaling = Literal["first", "geometric", "latest", "none"]
+_Dependent = Literal["skip", "restart", "exchange", "tilt"]
+_Discard = Literal[
+    "oldest", "hessian", "restart", "qr", "reflect-oldest", "reflect-least",
+]  # fmt: skip
+
 
 @settings
 class Subspace(Method):
@@ -76,13 +86,13 @@ class Subspace(Method):
         and Lukšan (2002), section 2.
     """
 
-    variant: str = "reduced-hessian"
+    variant: _Variant | str = "reduced-hessian"
     memory: int | None = None
-    basis: str | None = None
-    scaling: str | None = None
+    basis: _Basis | str | None = None
+    scaling: _Scaling | str | None = None
     tolerance: float | None = None
-    dependent: str | None = None
-    discard: str | None = None
+    dependent: _Dependent | str | None = None
+    discard: _Discard | str | None = None
     eta: float = 1.0
 
     traits = Traits(in_box=InBox.NEVER)

@@ -5,7 +5,7 @@ letters. An iteration reads A once, for Ag+, and rewrites it once.
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,6 +27,8 @@ from vmjax._methods.updates import count, rank_two
 from vmjax._problem.layout import Layout
 
 EARLY_UPDATES = 6
+
+_Shift = Literal["free", "clipped", "clipped-early"]
 
 
 class ShiftedBroydenState(NamedTuple):
@@ -63,10 +65,10 @@ class ShiftedBroyden(Method):
     """
 
     eta: float = 1.0
-    shift: float | str = "clipped-early"
-    scaling: float | str = 1.0
-    secant: str = "plain"
-    relaxation: float | str = 0.0
+    shift: float | _Shift | str = "clipped-early"
+    scaling: float | Literal["shift"] | str = 1.0
+    secant: Literal["plain", "nonquadratic"] | str = "plain"
+    relaxation: float | Literal["adaptive"] | str = 0.0
     growth: float | None = None
     max_size: int = MAX_DENSE_SIZE
 

@@ -7,7 +7,7 @@ own direction, U'g+ = u - w / t lies in the plane that was replaced.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,8 @@ RULES: dict[str, Callable[[Plane, Shifted], Vector]] = {
     "var2": columns.var2,
 }
 
+_Update = Literal["t1", "sbc", "snsbc", "nsbc", "dvsbc", "nbc", "var1", "var2"]
+
 
 class LimitedShiftedState(NamedTuple):
     columns: Stack  # (m, n): the rows of U', zero until they are filled
@@ -73,10 +75,10 @@ class LimitedShifted(Method):
         Vlček and Lukšan (2002), section 4.
     """
 
-    update: str = "var2"
+    update: _Update | str = "var2"
     memory: int = 20
     eta: float | None = None
-    shift: float | str | None = None
+    shift: float | Literal["free", "clipped"] | str | None = None
     growth: float | None = None
 
     def __post_init__(self) -> None:

@@ -7,7 +7,7 @@ have the element axis last, so that every operation runs along long rows.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -177,7 +177,7 @@ class Partitioned(Structured):
         Griewank and Toint (1982), as section 3.2 of Lukšan and Spedicato (2000).
     """
 
-    update: str = "switch"
+    update: Literal["switch", "bfgs", "sr1"] | str = "switch"
     threshold: float = 0.5
     cg_tol: float = 1e-3
     max_products: int = 1000

@@ -1,7 +1,7 @@
 """Methods that keep a sparse B: section 3.1 of Luksan and Spedicato (2000)."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +28,8 @@ _RULES = {
     "psb": projections.psb,
     "broyden": projections.broyden,
 }
+
+_Update = Literal["toint", "marwil", "psb", "broyden", "tuma", "newton"]
 
 
 class SparseHessianState(NamedTuple):
@@ -74,7 +76,7 @@ class SparseHessian(Structured):
         Lukšan and Spedicato (2000), section 3.1, whose numbers these are.
     """
 
-    update: str = "newton"
+    update: _Update | str = "newton"
     pattern: Any = array_field()
     cg_tol: float = 1e-3
     max_products: int = 1000
