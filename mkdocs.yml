@@ -4,7 +4,13 @@ strict: true
 theme:
   name: material
   font: false
+extra_css:
+  - style.css
+hooks:
+  - scripts/typeset.py
 markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.superfences
   - toc:
       permalink: true
