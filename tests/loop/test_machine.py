@@ -101,6 +101,7 @@ def test_what_follows_an_event(event, actions, phase):
         ("met refuted", None, Status.SEARCH_FAILED),
         ("met falls", None, Status.UNBOUNDED),
         ("interrupted stuck", None, Status.CALLBACK),
+        ("infeasible floor no_iterations", None, Status.INFEASIBLE),
         ("stuck not_finite", None, Status.NOT_FINITE),
         ("stuck no_iterations", None, Status.SEARCH_FAILED),
         ("no_iterations no_evaluations", None, Status.MAXITER),

@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
         NOT_FINITE: f or its gradient is NaN or infinite, with no way around.
         UNBOUNDED: f falls without limit.
         CALLBACK: The callback asked to stop.
+        INFEASIBLE: A constraint is violated, and no point nearby violates them less.
     """
 
     CONVERGED = 0
@@ -25,6 +26,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 5
     UNBOUNDED = 6
     CALLBACK = 7
+    INFEASIBLE = 8
 
     @property
     def message(self) -> str:
@@ -57,4 +59,8 @@ _MESSAGES = {
         "or a penalty."
     ),
     Status.CALLBACK: "The callback stopped the solve.",
+    Status.INFEASIBLE: (
+        "No point near x meets the constraints; x violates them least. Check that "
+        "they and the bounds agree with each other, or try another start."
+    ),
 }

@@ -25,6 +25,7 @@ class Evidence(NamedTuple):
     no_iterations: Any = False  # the budgets
     no_evaluations: Any = False
     pending: Any = False  # one more evaluation may refute a success
+    infeasible: Any = False  # the violation of the constraints is least, and not zero
 
 
 def first_that_holds(*cases: tuple[Any, int], otherwise: Any) -> Array:
@@ -45,6 +46,7 @@ def status(evidence: Evidence, gtol: Any = None, standing: Any = None) -> Array:
         (evidence.falls, Status.UNBOUNDED),
         (evidence.pending, RUNNING),
         (evidence.refuted, Status.SEARCH_FAILED),
+        (evidence.infeasible, Status.INFEASIBLE),
         (success(evidence, gtol), Status.CONVERGED),
         (evidence.interrupted, Status.CALLBACK),
         (evidence.floor, Status.PRECISION_LIMIT),
