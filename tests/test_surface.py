@@ -76,6 +76,8 @@ def states():
         "minimize with Backtracking": solve(search=vmjax.Backtracking()),
         "minimize with TrustRegion": solve(search=vmjax.TrustRegion()),
         "minimize in product form": solve(method=vmjax.Broyden(form="product")),
+        "truncated differences": solve(method=vmjax.NewtonCG(differences=True)),
+        "sparse differences": solve(method=vmjax.SparseHessian(differences=True)),
         "Solver": lambda: vmjax.Solver(square).init(X),
         "as_optax": lambda: vmjax.as_optax().init(X),
         "scale_by_metric": lambda: vmjax.scale_by_metric().init(X),

@@ -200,9 +200,10 @@ def test_wrong_calls():
         minimize(bounds=[(1, 0), (0, 1)])
     with pytest.raises(ValueError, match="hess_inv0"):
         minimize(options={"hess_inv0": -np.eye(2)})
-    for method in ("newton-cg", "partitioned"):
-        with pytest.raises(ValueError, match=r"needs vmjax\.minimize"):
-            vmjax.as_scipy(method)
+    with pytest.raises(ValueError, match=r"needs vmjax\.minimize"):
+        vmjax.as_scipy("partitioned")
+    with pytest.raises(ValueError, match="needs jac"):
+        minimize(method="newton-cg")
 
 
 def test_another_family():

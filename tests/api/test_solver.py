@@ -112,4 +112,4 @@ def test_refusals():
     with pytest.raises(TypeError, match="must come from init"):
         solver.ask(START)
     with pytest.raises(ValueError, match=r"needs vmjax\.minimize"):
-        vmjax.Solver(None, method="newton-cg").init(START)
+        vmjax.Solver(None, method="partitioned").init(START)

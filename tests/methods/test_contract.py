@@ -3,6 +3,7 @@
 A family lists its exceptions in `tests/methods/claims/<family>.py`:
 `NO_SECANT` (it does not claim H+ y = s), `NEEDS_OBJECTIVE` (it cannot step from
 pairs alone) and `NEEDS_STRUCTURE` (it takes only a `Separable` objective).
+`UNNAMED` holds its published methods that have settings in place of a name.
 """
 
 import importlib
@@ -40,7 +41,7 @@ def element(pair, centre):
     return jnp.sum(u**2) + jnp.sum(u**4) + 3 * (u[0] - u[1] + u[1] ** 2 / 4) ** 2
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*NAMES, *sorted(claimed("UNNAMED"), key=repr)])
 @pytest.mark.slow(cases=6)
 def test_solves_pytrees_in_float32_under_jit_and_vmap(name):
     traces = []

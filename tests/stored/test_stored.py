@@ -93,6 +93,9 @@ def test_every_class_of_state_is_stored(release):
     # A Solver came after 0.1.0.
     later = {"vmjax._api.solver.SolverState"}
     later |= {"vmjax._loop.state.Run", "vmjax._loop.state.Examination"}
+    # So did the Newton methods on differences, and on sparse residuals.
+    words = ("Probed", "Probing", "Differences", "krylov", "SparseNewtonFit")
+    later |= {name for name in record["classes"] if any(w in name for w in words)}
     assert set(record["classes"]) - later <= classes(jax.tree.structure(stored))
 
 

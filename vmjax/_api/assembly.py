@@ -6,15 +6,18 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from vmjax._core.settings import updated
 from vmjax._loop.limits import Limits
 from vmjax._loop.loop import Loop
 from vmjax._methods.names import choose
+from vmjax._methods.newton.protocol import needs_differences
 from vmjax._methods.protocol import Method
 from vmjax._problem.bounds import as_box
 from vmjax._problem.fixed import free_layout, is_traced
 from vmjax._problem.layout import Layout
 from vmjax._problem.objective import Objective
 from vmjax._problem.problem import Box, Problem
+from vmjax._steps.differences import with_probes
 from vmjax._steps.names import choose_search
 
 
@@ -35,8 +38,11 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
 
 def bind(method: Method, objective: Objective) -> tuple[Method, Problem]:
     """The method for this objective, and the objective traced for the method."""
-    method, evaluate = method.bind(objective)
-    return method, objective.problem(evaluate, method.traits.differentiates)
+    bound, evaluate = method.bind(objective)
+    problem = objective.problem(evaluate, bound.traits.differentiates)
+    if needs_differences(bound, problem):
+        return bind(updated(method, differences=True), objective)
+    return bound, problem
 
 
 def require_pairs_only(method: Method) -> None:
@@ -73,6 +79,7 @@ def build(
         problem = Problem(layout.eps, supplied=True)
     else:
         method, problem = bind(method, objective)
+        search = with_probes(search, method)
     return Loop(dataclasses.replace(problem, box=box), method, search, limits)
 
 

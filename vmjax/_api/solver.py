@@ -31,6 +31,8 @@ from vmjax._loop.driver import repeat
 from vmjax._loop.loop import Loop
 from vmjax._loop.state import Run
 from vmjax._loop.stopping import Evidence
+from vmjax._methods.names import named
+from vmjax._methods.newton.protocol import for_caller
 from vmjax._problem.layout import Layout, as_parameters, is_array, is_floating
 from vmjax._problem.objective import Objective
 from vmjax._problem.order import as_plain, as_typed, in_order
@@ -186,13 +188,14 @@ class Solver:
 
     def _loop(self, x: Any, args: Any = (), asks: bool = True) -> tuple[Loop, Layout]:
         """The objective is traced at each call, so that it is never stale."""
+        options = self._options
+        if self._fun is None and options["method"] is not None:
+            options = {**options, "method": for_caller(named(options["method"]))}
         if not asks or is_transformed():
-            return assemble(
-                self._fun, x, as_arguments(args), asks=asks, **self._options
-            )
+            return assemble(self._fun, x, as_arguments(args), asks=asks, **options)
         key = Layout.of(x)
         if key not in self._asking:
-            self._asking[key] = assemble(None, x, (), asks=True, **self._options)
+            self._asking[key] = assemble(None, x, (), asks=True, **options)
         return self._asking[key]
 
     def _loop_for(

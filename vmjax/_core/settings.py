@@ -54,7 +54,7 @@ def _register(cls: Any) -> None:
         export.register(cls)
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def settings(cls: type[T]) -> type[T]:
     """Make a frozen dataclass and a pytree whose leaves are its array fields.
 

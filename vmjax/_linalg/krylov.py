@@ -5,6 +5,7 @@ Steihaug (1983). The residual is kept in units of max|g|, so that its square nei
 overflows nor underflows whatever the units of f.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,11 +26,11 @@ class Step(NamedTuple):
     products: Array  # with B
 
 
-class _Iterate(NamedTuple):
+class Iterate(NamedTuple):
     step: Step
-    r: Vector
-    p: Vector
-    rz: Array
+    r: Vector  # -(Bd + g) / max|g|
+    p: Vector  # the direction
+    rz: Array  # r'z, for the preconditioned residual z
     done: Array
 
 
@@ -52,6 +53,59 @@ def ample_products(n: int) -> int:
     return 2 * n + 10
 
 
+@dataclasses.dataclass(frozen=True)
+class Iteration:
+    """`conjugate_gradients` in pieces, for products that come one at a time."""
+
+    unit: Array  # max|g|
+    enough: Array  # the |r| at which it ends
+    precondition: Linear | None
+    radius: Array | None
+    max_products: int
+
+    @classmethod
+    def on(
+        cls,
+        g: Vector,
+        rtol: Any,
+        precondition: Linear | None = None,
+        radius: Array | None = None,
+        max_products: int | None = None,
+    ) -> tuple["Iteration", Iterate]:
+        """The iteration for this gradient, and where it begins."""
+        if max_products is None:
+            max_products = ample_products(vectors.size(g))
+        unit, zero = max_abs(g), vectors.zeros_like(g)
+        r = -g / jnp.where(unit > 0, unit, 1)
+        step = Step(zero, jnp.zeros_like(unit), jnp.zeros((), jnp.int32))
+        first = Iterate(step, r, zero, jnp.ones_like(unit), ~(unit > 0))
+        return cls(unit, rtol * norm(r), precondition, radius, max_products), first
+
+    def aim(self, old: Iterate) -> Iterate:
+        """Find the next direction p."""
+        z = old.r if self.precondition is None else self.precondition(old.r)
+        rz = dot(old.r, z)
+        return old._replace(p=z + old.p * (rz / old.rz), rz=rz)
+
+    def advance(self, aimed: Iterate, q: Vector) -> Iterate:
+        """Move along p, given q = Bp."""
+        (d, value, products), r, p, rz, _ = aimed
+        unit, radius, curvature = self.unit, self.radius, dot(p, q)
+        alpha = rz / curvature
+        tau, stop = alpha * unit, ~(curvature > 0)
+        if radius is not None:
+            edge = to_boundary(d, p, radius)
+            stop |= tau >= edge
+            tau = jnp.where(stop, edge, tau)
+        change = tau * (tau * curvature / 2 - unit * rz)
+        sound = jnp.isfinite(change) & (rz > 0) & (~stop if radius is None else True)
+        d, value = select(sound, (d + p * tau, value + change), (d, value))
+        r = r - q * alpha
+        done = stop | ~sound | (norm(r) <= self.enough)
+        done |= products + 1 >= self.max_products
+        return Iterate(Step(d, value, products + 1), r, p, rz, done)
+
+
 def conjugate_gradients(
     times: Linear,
     g: Vector,
@@ -69,33 +123,10 @@ def conjugate_gradients(
 
     `max_products` is 2n + 10 unless given. `times` is traced once.
     """
-    if max_products is None:
-        max_products = ample_products(vectors.size(g))
-    unit = max_abs(g)
-    r = -g / jnp.where(unit > 0, unit, 1)
-    enough = rtol * norm(r)
+    iteration, first = Iteration.on(g, rtol, precondition, radius, max_products)
 
-    def advance(old: _Iterate) -> _Iterate:
-        d, value, products = old.step
-        z = old.r if precondition is None else precondition(old.r)
-        rz = dot(old.r, z)
-        p = z + old.p * (rz / old.rz)
-        q = times(p)
-        curvature = dot(p, q)
-        alpha = rz / curvature
-        tau, stop = alpha * unit, ~(curvature > 0)
-        if radius is not None:
-            edge = to_boundary(d, p, radius)
-            stop |= tau >= edge
-            tau = jnp.where(stop, edge, tau)
-        change = tau * (tau * curvature / 2 - unit * rz)
-        sound = jnp.isfinite(change) & (rz > 0) & (~stop if radius is None else True)
-        d, value = select(sound, (d + p * tau, value + change), (d, value))
-        r = old.r - q * alpha
-        done = stop | ~sound | (norm(r) <= enough) | (products + 1 >= max_products)
-        return _Iterate(Step(d, value, products + 1), r, p, rz, done)
+    def advance(old: Iterate) -> Iterate:
+        aimed = iteration.aim(old)
+        return iteration.advance(aimed, times(aimed.p))
 
-    zero = vectors.zeros_like(g)
-    step = Step(zero, jnp.zeros_like(unit), jnp.zeros((), jnp.int32))
-    first = _Iterate(step, r, zero, jnp.ones_like(unit), ~(unit > 0))
     return lax.while_loop(lambda it: ~it.done, advance, first).step

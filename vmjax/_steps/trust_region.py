@@ -10,6 +10,7 @@ from vmjax._core.settings import check_between, check_choice, check_integer, set
 from vmjax._linalg import subproblem
 from vmjax._linalg.krylov import Step, forcing
 from vmjax._linalg.vectors import Vector, dot, length, max_abs, size
+from vmjax._methods.newton.protocol import Solved
 from vmjax._methods.protocol import Method, Model, Pair
 from vmjax._steps.line_search import model_minimum, retreat
 from vmjax._steps.protocol import Plan, StepControl, Trial, Verdict
@@ -25,6 +26,11 @@ class TrustRegionState(NamedTuple):
     first_g: Array  # max|g| at the last reset
     creep: Array  # how far f has risen over steps that only the slope accepted
     rejections: Array  # in a row
+
+
+def _is_fresh(pair: Pair) -> Array:
+    """A solve that goes on from a state may have a new objective and a dead radius."""
+    return pair.reset | (pair.moved & (pair.t == 0))
 
 
 @settings
@@ -87,12 +93,8 @@ class TrustRegion(StepControl):
         before = metric
         metric, newton = method.step(metric, pair)
         model, g_size = method.model(metric, pair), max_abs(pair.g)
-        # A solve that goes on from a state may have a new objective and a dead radius.
-        fresh = pair.reset | (pair.moved & (pair.t == 0))
-        first = self._first_radius(model, pair, newton)
-        radius = jnp.where(fresh, first, state.radius)
-        if self.max_step is not None:
-            radius = jnp.minimum(radius, self.max_step)
+        fresh = _is_fresh(pair)
+        radius = self.next_radius(state, pair, model, newton)
         first_g = jnp.where(fresh, g_size, state.first_g)
         step = self._solve(model, pair.g, newton, radius, forcing(g_size, first_g))
         if model.definite:
@@ -111,9 +113,8 @@ class TrustRegion(StepControl):
             rejections=jnp.where(fresh, 0, state.rejections),
         )
         d = step.d
-        if (
-            model.finish is not None
-        ):  # It may bend d; the model's gain is still expected.
+        # The method may bend d. The model's gain is still expected.
+        if model.finish is not None:
             # Only the dogleg reads the Newton step; else its products are not made.
             counted = metric if self.subproblem == "dogleg" else before
             metric, d = model.finish(
@@ -121,11 +122,23 @@ class TrustRegion(StepControl):
             )
         return state, metric, Plan(d, jnp.ones_like(radius), dot(pair.g, d))
 
-    def _first_radius(self, model: Model, pair: Pair, newton: Vector) -> Array:
+    def next_radius(
+        self,
+        state: TrustRegionState,
+        pair: Pair,
+        model: Model | None = None,
+        newton: Vector = None,
+    ) -> Array:
+        """The radius of the plan for this pair. A ball needs no `model`."""
+        first = self._first_radius(model, pair, newton)
+        radius = jnp.where(_is_fresh(pair), first, state.radius)
+        return radius if self.max_step is None else jnp.minimum(radius, self.max_step)
+
+    def _first_radius(self, model: Model | None, pair: Pair, newton: Vector) -> Array:
         """The length of the usual first step. With units D, |Dx| unless x = 0."""
         if self.radius is not None:
             return jnp.full_like(pair.scale, self.radius)
-        if model.units is None:
+        if model is None or model.units is None:
             return length(pair.g * pair.first)
         radius = length(pair.g / model.units)
         better = [] if model.iterative else [newton]
@@ -138,6 +151,13 @@ class TrustRegion(StepControl):
         self, model: Model, g: Vector, newton: Vector, radius: Array, rtol: Array
     ) -> Step:
         kind = self.subproblem
+        if isinstance(model, Solved):
+            if kind not in (None, "cg"):
+                raise ValueError(
+                    "With Hessian products from differences, subproblem must be "
+                    f'"cg" or None; got {kind!r}.'
+                )
+            return model.step
         if kind is None and model.solve is not None:
             return subproblem.valued(model.times, g, model.solve(radius))
         if model.units is not None:

@@ -36,9 +36,11 @@ def truth():
     return jax.device_get(both(PATH))
 
 
-@pytest.mark.parametrize("name", [None, "marwil", "partitioned", "factorized", "sr1"])
+@pytest.mark.parametrize(
+    "name", [None, "marwil", "partitioned", "factorized", "sr1", "newton"]
+)
 def test_matrices_against_the_dense_formulas(name, truth):
-    method = vmjax.SparseGaussNewton(name, switch=0.2)
+    method = vmjax.SparseGaussNewton(name, truth[1][0], switch=0.2)
     _, points, matrices = walk(loop_for(residuals, PATH[0], method), PATH)
     (r, jacobians), hessians = truth, np.zeros((truth[0].shape[1], N, N))
     for i in (0, 3):
@@ -64,7 +66,30 @@ def test_matrices_against_the_dense_formulas(name, truth):
         elif name == "sr1":
             assert s @ error > 0
             expected += np.outer(error, error) / (s @ error)
+        elif name == "newton":
+            expected += np.einsum("k,kij->ij", r[i], jax.hessian(residuals)(PATH[i]))
         np.testing.assert_allclose(matrices[i], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("bounds", [(0.1, 2.0), (-np.inf, np.inf)], ids=["box", "free"])
+@pytest.mark.slow(cases=1)
+def test_differences_follow_the_exact_hessian_and_stay_in_the_box(bounds, truth):
+    def solve(fun, differences):
+        method = vmjax.SparseGaussNewton("newton", truth[1][0], differences=differences)
+        options = {"bounds": bounds, "gtol": 1e-7, "history": True}
+        return vmjax.least_squares(fun, PATH[0], method=method, **options)
+
+    def watched(x):
+        jax.debug.callback(calls.append, x)
+        return residuals(x)
+
+    calls = []
+    exact, probed = solve(residuals, None), solve(watched, True)
+    jax.effects_barrier()
+    assert exact.success and probed.success and exact.nhev > 0 == probed.nhev
+    np.testing.assert_allclose(probed.history.fun, exact.history.fun, rtol=1e-7)
+    assert exact.nfev < len(calls) == probed.nfev <= exact.nfev + exact.nhev
+    assert bounds[0] <= np.min(calls) and np.max(calls) <= bounds[1]
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ from typing import Any
 from vmjax._api.assembly import signature
 from vmjax._core.settings import check_integer, updated
 from vmjax._methods.names import named
+from vmjax._methods.newton.protocol import for_fixed_state
 from vmjax._methods.protocol import Method
 
 
@@ -30,7 +31,7 @@ def method_for(method: Any, memory_size: Any, scale_init_precond: Any) -> Method
             f'The first argument is the method, such as "lbfgs"; got {method!r}. Give '
             "learning_rate= and memory_size= by name."
         )
-    method = named("lbfgs" if method is None else method)
+    method = for_fixed_state(named("lbfgs" if method is None else method))
     name = type(method).__name__
     if memory_size is not None:
         check_integer("memory_size", memory_size, 1)

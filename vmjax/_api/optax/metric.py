@@ -33,6 +33,7 @@ from vmjax._core.settings import check_nonnegative
 from vmjax._core.types import Scalar
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, norm, select
+from vmjax._methods.newton.protocol import by_differences
 from vmjax._methods.protocol import Method
 from vmjax._methods.traits import Steps
 from vmjax._problem.layout import Layout, is_floating
@@ -192,6 +193,11 @@ def scale_by_metric(
         The rule for lambda is our own.
     """
     method = method_for(method, memory_size, scale_init_precond)
+    if by_differences(method):
+        raise ValueError(
+            "A link of a chain cannot ask for the gradients that differences need. "
+            "Use vmjax.as_optax with its own search."
+        )
     if method.traits.steps is not Steps.REGION:
         method = method.for_search(trust_region=False)
     if not isinstance(minibatch, bool):

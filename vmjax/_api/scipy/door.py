@@ -28,6 +28,7 @@ from vmjax._loop.loop import Loop
 from vmjax._loop.state import SEARCH, Run, State
 from vmjax._loop.stopping import Evidence
 from vmjax._methods.names import named
+from vmjax._methods.newton.protocol import by_differences, for_caller
 from vmjax._methods.protocol import Method
 from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Point, Problem
@@ -85,6 +86,11 @@ def _drive(
         return jax.device_put(dataclasses.replace(loop, problem=problem))
 
     new = evaluate(x)
+    if by_differences(loop.method) and objective.coarse:
+        raise ValueError(
+            "A Newton method takes differences of the gradient, so it needs jac. "
+            'Without one, use "bfgs" or "lbfgs".'
+        )
     loop = as_precise(loop)
     run, done, last = _start(loop, layout, x, None), 0, float(new.f)
     while True:
@@ -232,6 +238,6 @@ def as_scipy(method: MethodLike | None = None) -> Callable[..., Any]:
         True [1. 1.]
     """
     if method is not None:
-        method = named(method)
+        method = for_caller(named(method))
         require_pairs_only(method)
     return _Minimizer(method)

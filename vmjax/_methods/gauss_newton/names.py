@@ -32,7 +32,7 @@ FitMethodName = Literal[
     "structured-bfgs", "structured-dfp", "structured-psb", "totally-structured-sr1",
     "totally-structured-bfgs", "totally-structured-dfp", "totally-structured-psb",
     "factorized", "matrix-free", "sparse", "sparse-marwil", "sparse-partitioned",
-    "sparse-factorized", "sparse-sr1",
+    "sparse-factorized", "sparse-sr1", "sparse-newton",
 ]  # fmt: skip
 
 # A dense iteration costs about m n min(m, n) operations.

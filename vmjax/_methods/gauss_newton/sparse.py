@@ -4,6 +4,8 @@ N = J'J is never formed. A correction, made after a step on which F fell slowly,
 kept apart from it, and a robust loss enters as sqrt(w) on the rows of J.
 """
 
+import dataclasses
+import functools
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -18,19 +20,22 @@ from vmjax._methods.gauss_newton.active_set import truncated_step
 from vmjax._methods.gauss_newton.corrections import check_switch, is_slow
 from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
 from vmjax._methods.gauss_newton.units import as_units
+from vmjax._methods.newton.exact import hessian_at
+from vmjax._methods.newton.protocol import Newton, Probing, blank_probing
 from vmjax._methods.protocol import Method, Model, Pair
 from vmjax._methods.structured import patterns, projections
 from vmjax._methods.structured.base import SIGNAL, Operator, Structured, gather
-from vmjax._methods.structured.colouring import column_colouring
+from vmjax._methods.structured.colouring import column_colouring, star_colouring
 from vmjax._methods.structured.patterns import Pattern
+from vmjax._methods.traits import Traits
 from vmjax._problem.objective import Evaluate
 from vmjax._problem.problem import Point
 from vmjax._problem.residuals import Fit, Residuals, pull_back, push_forward
 from vmjax._problem.tracing import trace
 
-CORRECTIONS = ("marwil", "partitioned", "factorized", "sr1")
+CORRECTIONS = ("marwil", "partitioned", "factorized", "sr1", "newton")
 
-_Correction = Literal["marwil", "partitioned", "factorized", "sr1"]
+_Correction = Literal["marwil", "partitioned", "factorized", "sr1", "newton"]
 
 
 class SparseGaussNewtonState(NamedTuple):
@@ -39,8 +44,16 @@ class SparseGaussNewtonState(NamedTuple):
     corrected: Array  # whether B is to use it
 
 
+class SparseNewtonFitState(NamedTuple):
+    norms: Array
+    learnt: tuple[Array, ...]  # the entries of the Hessian
+    corrected: Array
+    nhev: Array  # exact Hessian products, over all resets
+    probing: Probing | None  # with differences
+
+
 @settings
-class SparseGaussNewton(LeastSquaresMethod, Structured):
+class SparseGaussNewton(LeastSquaresMethod, Structured, Newton):
     """Gauss-Newton steps for `least_squares` on a sparse Jacobian, and its hybrids.
 
     J costs one derivative for each colour of its columns, or of its rows if they are
@@ -54,8 +67,9 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
     | "partitioned" | with an SR1 Hessian for each residual: (4.15)-(4.17) | those |
     | "factorized" | A'A, for A a rank-one change of J: (4.18) | two vectors |
     | "sr1" | J'J + ww': (4.19)-(4.21) | one vector |
+    | "newton" | the Hessian, from a product for each colour | the entries of J'J |
 
-    It needs the asdex package, from the extra `vmjax[sparse]`.
+    Detecting a pattern needs the asdex package, from the extra `vmjax[sparse]`.
 
     Args:
         correction: A row of the table.
@@ -64,6 +78,8 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
         switch: A step is slow if it lowers the cost by at most this share, (4.4).
         cg_tol: The relative residual at which conjugate gradients stop.
         max_products: The most products with B for one direction.
+        differences: For "newton", as in `NewtonCG`: an evaluation for each colour
+            takes the place of the product. That is the survey's GNDNM.
 
     Examples:
         >>> import jax.numpy as jnp, vmjax
@@ -85,11 +101,27 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
     cg_tol: float = 1e-3
     max_products: int = 1000
     _support: Any = array_field()  # the pattern of B - N, or that of the T_k
+    _colouring: Any = dataclasses.field(  # of that pattern, for "newton"
+        default=None, repr=False, kw_only=True, metadata={"array": True}
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("correction", self.correction, (None, *CORRECTIONS))
         check_switch(self.switch)
+        self.check_differences()
+
+    @property
+    def second_order(self) -> bool:
+        return self.correction == "newton"
+
+    @property
+    def traits(self) -> Traits:
+        exact = self.second_order and not self.differences
+        return dataclasses.replace(super().traits, differentiates=exact)
+
+    def hessian_products(self, state: Any) -> Array:
+        return state.nhev if self.second_order else super().hessian_products(state)
 
     def for_residuals(self, residuals: Residuals) -> tuple[Method, Evaluate]:
         if callable(residuals.jac):
@@ -106,26 +138,33 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
             pattern = patterns.detect(traced, lambda r: r, x)
         else:
             pattern = patterns.read(self.pattern, shape)
-        support = None
-        if self.correction in ("marwil", "partitioned"):
+        support = colouring = None
+        if self.correction in ("marwil", "partitioned", "newton"):
             support = _within_rows(pattern)
-        if self.correction == "marwil":
+        if self.correction in ("marwil", "newton"):
             assert support is not None
             i, j = pattern.columns[support.rows], pattern.columns[support.columns]
             support = Pattern.of((shape[1], shape[1]), i, j)
-        method = updated(self, pattern=pattern, _support=support)
+            if self.second_order:
+                support = support.symmetric()
+                colouring = star_colouring(support)
+        method = updated(self, pattern=pattern, _support=support, _colouring=colouring)
         return method, _evaluator(residuals, pattern)
 
     def jacobian(self, fit: Fit) -> Any:
         indices = jnp.stack([self.pattern.rows, self.pattern.columns], axis=1)
         return sparse_matrix(fit.jacobian, indices, self.pattern.shape)
 
-    def init(self, x: Array) -> SparseGaussNewtonState:
+    def init(self, x: Array) -> Any:
         m, n = self.pattern.shape
         sizes = {None: (), "factorized": (m, n), "sr1": (n,)}.get(self.correction)
         sizes = self._support.rows.shape if sizes is None else sizes
         learnt = tuple(jnp.zeros(size, x.dtype) for size in sizes)
-        return SparseGaussNewtonState(jnp.zeros_like(x), learnt, jnp.zeros((), bool))
+        state = SparseGaussNewtonState(jnp.zeros_like(x), learnt, jnp.zeros((), bool))
+        if not self.second_order:
+            return state
+        probing = blank_probing(x) if self.differences else None
+        return SparseNewtonFitState(*state, jnp.zeros((), jnp.int32), probing)
 
     def _weighted(self, fit: Fit) -> Array:
         if (root := fit.root) is None:
@@ -144,12 +183,50 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
         norms = jnp.maximum(jnp.where(pair.usable, state.norms, 0), norms)
         if self.correction is None:
             return state._replace(norms=norms)
+        if self.second_order:
+            return self._with_hessian(state._replace(norms=norms), pair)
         learnt = self._correct(state.learnt, pair, entries)
         sound = pair.usable
         for part in learnt:
             sound &= jnp.all(jnp.isfinite(part))
         learnt = select(sound, learnt, zeros_like(learnt))
         return SparseGaussNewtonState(norms, learnt, sound & is_slow(pair, self.switch))
+
+    def _wants_hessian(self, pair: Pair) -> Array:
+        return pair.moved & pair.usable & is_slow(pair, self.switch)
+
+    def _with_hessian(self, state: Any, pair: Pair) -> SparseNewtonFitState:
+        point, problem, wanted = pair.point, pair.problem, self._wants_hessian(pair)
+        assert point is not None and problem is not None
+
+        def exact() -> SparseNewtonFitState:
+            times, colouring = hessian_at(problem, point.x), self._colouring
+            entries = colouring.recover(times, point.x.dtype)
+            return state._replace(learnt=(entries,), nhev=state.nhev + colouring.count)
+
+        known = state if self.differences else lax.cond(wanted, exact, lambda: state)
+        finite = jnp.isfinite(known.learnt[0])
+        return known._replace(
+            learnt=(jnp.where(finite, known.learnt[0], 0),),
+            corrected=wanted & jnp.all(finite),
+        )
+
+    def probe(
+        self, state: SparseNewtonFitState, pair: Pair, reach: Array
+    ) -> tuple[Array, Array]:
+        assert state.probing is not None
+        v, more = self._colouring.probe(state.probing.probes, reach)
+        return v, more & self._wants_hessian(pair)
+
+    def after_probe(
+        self, state: SparseNewtonFitState, pair: Pair, beside: Point, radius: Any
+    ) -> SparseNewtonFitState:
+        assert pair.point is not None and state.probing is not None
+        s, y = beside.x - pair.point.x, beside.g - pair.point.g
+        s = jnp.where(s == 0, jnp.inf, s)  # Equal bounds hold it, so any entry will do.
+        colour = state.probing.probes
+        entries = self._colouring.read(self._support, state.learnt[0], colour, s, y)
+        return state._replace(learnt=(entries,))
 
     def _correct(self, learnt: Any, pair: Pair, entries: Array) -> tuple[Array, ...]:
         """What is now learnt: not finite where the formula does not apply."""
@@ -208,7 +285,12 @@ class SparseGaussNewton(LeastSquaresMethod, Structured):
                 return product + learnt[0] * dot(learnt[0], v)
             return product
 
-        return Operator(times, transposed.row_sums(entries * entries))
+        def newton(v: Array) -> Array:
+            hessian = functools.partial(self._support.times, learnt[0])
+            return lax.cond(state.corrected, hessian, times, v)
+
+        diagonal = transposed.row_sums(entries * entries)
+        return Operator(newton if self.second_order else times, diagonal)
 
     def step(self, state: SparseGaussNewtonState, pair: Pair) -> tuple[Any, Array]:
         assert pair.problem is not None

@@ -1,4 +1,4 @@
-"""Truncated Newton: (1.12) of Luksan and Spedicato (2000) on exact Hessian products."""
+"""Truncated Newton: (1.12) of Luksan and Spedicato (2000)."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,10 +10,18 @@ from jax import Array
 from vmjax._core.settings import array_field, check_integer, settings, updated
 from vmjax._core.types import PyTree
 from vmjax._linalg import vectors
-from vmjax._linalg.krylov import conjugate_gradients, forcing
+from vmjax._linalg.krylov import (
+    Iterate,
+    Iteration,
+    Linear,
+    conjugate_gradients,
+    forcing,
+)
 from vmjax._linalg.vectors import Vector, dot, max_abs, select
 from vmjax._methods.initial import pack_initial
-from vmjax._methods.protocol import Method, Model, Pair
+from vmjax._methods.newton.exact import hessian_at
+from vmjax._methods.newton.protocol import Newton, Probing, Solved, blank_probing
+from vmjax._methods.protocol import Model, Pair
 from vmjax._methods.traits import InBox, Traits
 from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Point
@@ -26,29 +34,45 @@ class NewtonCGState(NamedTuple):
     zeta: Array  # s's / b: the step along -g, where the Hessian offers none
 
 
+class ProbedNewtonCGState(NamedTuple):
+    nhev: Array  # zero
+    first_g: Array
+    zeta: Array
+    inner: Iterate  # of conjugate gradients, aimed along the next probe
+    probing: Probing
+
+
 @settings
-class NewtonCG(Method):
-    """Newton's method, solved by conjugate gradients on autodiff Hessian products.
+class NewtonCG(Newton):
+    """Newton's method, solved by conjugate gradients on Hessian products.
 
     The solve tightens as the gradient falls, and ends at negative curvature. With a
-    `TrustRegion` it is Steihaug's method. `result.nhev` counts the products.
+    `TrustRegion` it is Steihaug's method. An exact product counts in `result.nhev`.
+    One from a difference of gradients is an evaluation, and counts in `result.nfev`.
 
     Args:
         preconditioner: An approximation to the inverse Hessian: a diagonal shaped
             like x0, or a function `preconditioner(x, v)` that applies one to `v`,
             which is shaped like x0. It must be symmetric positive definite.
         max_products: The most Hessian products for one step. None is 2n + 10.
+        differences: Whether products come from differences. None uses them only if
+            JAX cannot differentiate the gradient. For a noisy gradient give the
+            step as a share of x: about the square root of the relative noise.
 
     References:
-        Lukšan and Spedicato (2000), (1.12).
+        Lukšan and Spedicato (2000), (1.12). With differences it is their STNM.
     """
 
     preconditioner: Callable[[Any, Any], Any] | PyTree = array_field()
     max_products: int | None = None
 
-    traits = Traits(has_model=True, in_box=InBox.NEVER, differentiates=True)
+    @property
+    def traits(self) -> Traits:
+        exact = not self.differences
+        return Traits(has_model=True, in_box=InBox.NEVER, differentiates=exact)
 
     def __post_init__(self) -> None:
+        self.check_differences()
         if self.max_products is not None:
             check_integer("max_products", self.max_products, 1)
         if isinstance(self.preconditioner, str):
@@ -91,43 +115,96 @@ class NewtonCG(Method):
             ),
         )
 
-    def init(self, x: Vector) -> NewtonCGState:
+    def init(self, x: Vector) -> Any:
         one = jnp.ones((), vectors.dtype_of(x))
-        return NewtonCGState(jnp.zeros((), jnp.int32), one, one)
+        state = NewtonCGState(jnp.zeros((), jnp.int32), one, one)
+        if not self.differences:
+            return state
+        inner = Iteration.on(vectors.zeros_like(x), 0)[1]
+        return ProbedNewtonCGState(*state, inner, blank_probing(x))
 
-    def model(self, state: NewtonCGState, pair: Pair) -> Model:
-        problem, point, given = pair.problem, pair.point, self.preconditioner
-        if problem is None or point is None:
+    def _precondition(self, pair: Pair) -> Linear | None:
+        point, given = pair.point, self.preconditioner
+        if given is None or point is None:
+            return None
+        if isinstance(given, Traced):
+            return lambda v: given((point.x, v))
+        return lambda v: v * given
+
+    def model(self, state: Any, pair: Pair) -> Model:
+        if pair.problem is None or pair.point is None:
             raise ValueError(
                 "NewtonCG differentiates the objective, so in Optax it needs "
                 'value_fn=loss in each update. "lbfgs" works from gradients alone.'
             )
-
-        def precondition(v: Vector) -> Vector:
-            return given((point.x, v)) if isinstance(given, Traced) else v * given
-
+        if self.differences:
+            return Solved(lambda v: v * jnp.nan, step=state.inner.step)
         return Model(
-            times=lambda v: problem.hessian_product(point.x, v),
-            precondition=None if given is None else precondition,
+            times=hessian_at(pair.problem, pair.point.x),
+            precondition=self._precondition(pair),
             max_products=self.max_products,
             iterative=True,
             finish=lambda d, total: (state._replace(nhev=total), d),
         )
 
-    def step(self, state: NewtonCGState, pair: Pair) -> tuple[NewtonCGState, Vector]:
-        g, g_size, model = pair.g, max_abs(pair.g), self.model(state, pair)
-        first_g = jnp.where(pair.reset, g_size, state.first_g)
+    def step(self, state: Any, pair: Pair) -> tuple[Any, Vector]:
+        model, (first_g, rtol) = self.model(state, pair), _forcing(state, pair)
         zeta = jnp.where(pair.usable, dot(pair.s, pair.s) / pair.b, state.zeta)
         zeta = jnp.where(pair.reset, pair.scale, zeta)
-        step = conjugate_gradients(
-            model.times,
-            g,
-            forcing(g_size, first_g),
-            precondition=model.precondition,
-            max_products=self.max_products,
-        )
-        state = NewtonCGState(state.nhev + step.products, first_g, zeta)
-        return state, select(step.value < 0, step.d, g * -zeta)
+        if isinstance(model, Solved):
+            step = model.step
+        else:
+            step = conjugate_gradients(
+                model.times,
+                pair.g,
+                rtol,
+                precondition=model.precondition,
+                max_products=self.max_products,
+            )
+            state = state._replace(nhev=state.nhev + step.products)
+        state = state._replace(first_g=first_g, zeta=zeta)
+        return state, select(step.value < 0, step.d, pair.g * -zeta)
+
+    def _iteration(
+        self, state: ProbedNewtonCGState, pair: Pair, radius: Array | None = None
+    ) -> tuple[Iteration, Iterate]:
+        rtol, precondition = _forcing(state, pair)[1], self._precondition(pair)
+        return Iteration.on(pair.g, rtol, precondition, radius, self.max_products)
+
+    def before_probes(self, state: ProbedNewtonCGState, pair: Pair) -> Any:
+        iteration, first = self._iteration(state, pair)
+        return state._replace(inner=iteration.aim(first))
+
+    def probe(
+        self, state: ProbedNewtonCGState, pair: Pair, reach: Vector
+    ) -> tuple[Vector, Array]:
+        """p, as long as x is along it (Brown and Saad 1990).
+
+        The step is at most a hundredth of any one variable, whose units may be small.
+        """
+        assert pair.problem is not None
+        u = _unit(state.inner.p)
+        mean = dot(abs(u), abs(reach)) / dot(u, u)
+        most = 0.01 / self.share(pair.problem.eps) / max_abs(u / reach)
+        size = jnp.minimum(mean, most)
+        return u * jnp.where(dot(pair.g, u) > 0, -size, size), ~state.inner.done
+
+    def after_probe(
+        self,
+        state: ProbedNewtonCGState,
+        pair: Pair,
+        beside: Point,
+        radius: Array | None,
+    ) -> Any:
+        assert pair.point is not None
+        iteration, p = self._iteration(state, pair, radius)[0], state.inner.p
+        s, y, u = beside.x - pair.point.x, beside.g - pair.point.g, _unit(p)
+        q = y * (dot(p, u) / dot(s, u))
+        # A probe that is not finite shows no curvature, and so ends the iteration.
+        q = select(jnp.isfinite(dot(p, q)), q, vectors.zeros_like(q))
+        inner = iteration.advance(state.inner, q)
+        ended = inner._replace(r=vectors.zeros_like(q))  # It may not be finite.
+        return state._replace(inner=select(inner.done, ended, iteration.aim(inner)))
 
     def hessian_products(self, state: NewtonCGState) -> Array:
         return state.nhev
@@ -136,3 +213,14 @@ class NewtonCG(Method):
         raise ValueError(
             'NewtonCG keeps no inverse Hessian. "lbfgs" or "bfgs" gives one.'
         )
+
+
+def _forcing(state: Any, pair: Pair) -> tuple[Array, Array]:
+    """max|g| at the last reset, and the relative residual to solve to."""
+    g_size = max_abs(pair.g)
+    first_g = jnp.where(pair.reset, g_size, state.first_g)
+    return first_g, forcing(g_size, first_g)
+
+
+def _unit(v: Vector) -> Vector:
+    return v / max_abs(v)

@@ -36,6 +36,17 @@ class Colouring:
         values = jnp.zeros(self.place.shape, dtype)
         return lax.scan(read, values, jnp.arange(self.count, dtype=jnp.int32))[0]
 
+    def probe(self, colour: Array, reach: Array) -> tuple[Array, Array]:
+        """The direction that moves this colour, and whether there is such a colour."""
+        return jnp.where(self.colours == colour, reach, 0), colour < self.count
+
+    def read(
+        self, pattern: Pattern, values: Array, colour: Array, s: Array, y: Array
+    ) -> Array:
+        """The entries of a Hessian, with those that the pair of this colour shows."""
+        moved = gather(s, pattern.rows + pattern.columns - self.place)
+        return jnp.where(self.product == colour, gather(y, self.place) / moved, values)
+
 
 def _columns(rows: Any, columns: Any, n: int) -> list[tuple[int, list[int]]]:
     """Each column with its rows, the longest first."""
@@ -84,6 +95,8 @@ def star_colouring(pattern: Pattern) -> Colouring:
     keys = i.astype(np.int64) * count + colours[j]
     _, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
     alone = sizes[group] == 1
+    # Both halves read the same product, so that differences give a symmetric matrix.
+    alone &= (i <= j) | ~alone[np.lexsort((i, j))]
     return Colouring(
         count, colours, colours[np.where(alone, j, i)], np.where(alone, i, j)
     )

@@ -10,6 +10,8 @@ from jax import Array, lax
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, check_choice, settings, updated
 from vmjax._linalg.vectors import dot, max_abs
+from vmjax._methods.newton.exact import hessian_at
+from vmjax._methods.newton.protocol import Newton, Probing, blank_probing
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.structured import elements, patterns, projections
 from vmjax._methods.structured.base import Operator, Structured, first_diagonal, gather
@@ -38,8 +40,14 @@ class SparseHessianState(NamedTuple):
     nhev: Array  # exact Hessian products, over all resets
 
 
+class ProbedSparseState(NamedTuple):
+    entries: Array
+    nhev: Array  # zero
+    probing: Probing
+
+
 @settings
-class SparseHessian(Structured):
+class SparseHessian(Structured, Newton):
     """Methods for a function whose Hessian is sparse. B has the same pattern.
 
     | `update` | B+ | Cost of an iteration, beside the search |
@@ -51,8 +59,8 @@ class SparseHessian(Structured):
     | "tuma" | (3.1) along each colour of s in turn, (3.5) | colours - 1 gradients |
     | "newton" | the Hessian | a Hessian product for each colour |
 
-    B need not be positive definite. Detection, "tuma" and "newton" need the asdex
-    package, from the extra `vmjax[sparse]`.
+    B need not be positive definite. Detecting a pattern needs the asdex package,
+    from the extra `vmjax[sparse]`.
 
     Args:
         update: A row of the table.
@@ -62,6 +70,8 @@ class SparseHessian(Structured):
             the indices of a `Separable`, and detects it for any other function.
         cg_tol: The relative residual at which conjugate gradients stop.
         max_products: The most products with B for one direction.
+        differences: For "newton", as in `NewtonCG`: a gradient for each colour
+            takes the place of the product. That is the survey's SDNM.
 
     Examples:
         >>> import jax.numpy as jnp, numpy as np, vmjax
@@ -81,19 +91,31 @@ class SparseHessian(Structured):
     cg_tol: float = 1e-3
     max_products: int = 1000
     _colouring: Any = array_field()
+    _told: bool = dataclasses.field(default=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("update", self.update, (*_RULES, "tuma", "newton"))
+        self.check_differences()
+
+    @property
+    def second_order(self) -> bool:
+        return self.update == "newton"
+
+    def for_caller(self) -> Self:
+        return updated(super().for_caller(), _told=True)
 
     @property
     def traits(self) -> Traits:
         fractioned = self.update == "tuma" and self._colouring is not None
         extra = self._colouring.count - 1 if fractioned else 0
         # Tuma's gradients, too, need the objective in each update of Optax.
-        exact = self.update in ("newton", "tuma")
+        exact = self.update in ("newton", "tuma") and not self.differences
         return dataclasses.replace(
-            super().traits, differentiates=exact, evaluations=extra
+            super().traits,
+            looks_inside=not self._told,
+            differentiates=exact,
+            evaluations=extra,
         )
 
     def hessian_products(self, state: SparseHessianState) -> Array:
@@ -123,7 +145,7 @@ class SparseHessian(Structured):
         pattern, evaluate = _detected(objective)
         return self._with(pattern), evaluate
 
-    def init(self, x: Array) -> SparseHessianState:
+    def init(self, x: Array) -> Any:
         if self.pattern is None:
             raise ValueError(
                 "A sparse method needs a pattern, so give it one: vmjax.SparseHessian("
@@ -132,6 +154,8 @@ class SparseHessian(Structured):
             )
         entries = jnp.zeros(self.pattern.rows.shape, x.dtype)
         zero = jnp.zeros((), jnp.int32)
+        if self.differences:
+            return ProbedSparseState(entries, zero, blank_probing(x))
         return SparseHessianState(entries, zero, jnp.zeros_like(zero))
 
     def operator(self, state: SparseHessianState, point: Point | None) -> Operator:
@@ -145,8 +169,9 @@ class SparseHessian(Structured):
                 "it needs vmjax.minimize, or in Optax value_fn=fun in each update. "
                 '"toint" and "marwil" need only gradients.'
             )
-        i, j = self.pattern.rows, self.pattern.columns
-        first = jnp.where(i == j, gather(first_diagonal(pair), i), 0)
+        if self.differences:  # The probes have done it.
+            return state
+        first = self._first(pair)
         if self.update == "newton":
             return lax.cond(
                 pair.moved | pair.reset,
@@ -161,6 +186,27 @@ class SparseHessian(Structured):
         return SparseHessianState(
             entries, count(state.updates, pair, pair.usable), state.nhev
         )
+
+    def _first(self, pair: Pair) -> Array:
+        """B after a reset. It also stands in for entries that are not finite."""
+        i, j = self.pattern.rows, self.pattern.columns
+        return jnp.where(i == j, gather(first_diagonal(pair), i), 0)
+
+    def probe(
+        self, state: ProbedSparseState, pair: Pair, reach: Array
+    ) -> tuple[Array, Array]:
+        v, more = self._colouring.probe(state.probing.probes, reach)
+        return v, more & (pair.moved | pair.reset)
+
+    def after_probe(
+        self, state: ProbedSparseState, pair: Pair, beside: Point, radius: Any
+    ) -> ProbedSparseState:
+        assert pair.point is not None
+        s, y = beside.x - pair.point.x, beside.g - pair.point.g
+        colour = state.probing.probes
+        entries = self._colouring.read(self.pattern, state.entries, colour, s, y)
+        entries = jnp.where(jnp.isfinite(entries), entries, self._first(pair))
+        return state._replace(entries=entries)
 
     def _scaled(self, state: SparseHessianState, pair: Pair) -> Array:
         """B, multiplied by b / c before its first update."""
@@ -204,9 +250,7 @@ class SparseHessian(Structured):
     ) -> SparseHessianState:
         point, problem = pair.point, pair.problem
         assert point is not None and problem is not None
-        entries = self._colouring.recover(
-            lambda v: problem.hessian_product(point.x, v), first.dtype
-        )
+        entries = self._colouring.recover(hessian_at(problem, point.x), first.dtype)
         entries = jnp.where(jnp.isfinite(entries), entries, first)
         return state._replace(entries=entries, nhev=state.nhev + self._colouring.count)
 
