@@ -17,9 +17,9 @@ from vmjax._core import export
 T = TypeVar("T")
 
 
-def array_field(default: Any = None) -> Any:
+def array_field(default: Any = None, **options: Any) -> Any:
     """A setting that holds arrays: new values need no new compilation."""
-    return dataclasses.field(default=default, metadata={"array": True})
+    return dataclasses.field(default=default, metadata={"array": True}, **options)
 
 
 _registered: weakref.WeakSet[type] = weakref.WeakSet()

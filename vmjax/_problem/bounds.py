@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmjax._core.jax_compat import is_tracer, zeros_like
+from vmjax._core.jax_compat import zeros_like
 from vmjax._core.settings import array_field, settings
 from vmjax._core.types import PyTree
 from vmjax._problem.cautions import warn
@@ -63,10 +63,6 @@ def _is_row(value: Any, length: int) -> bool:
     if not isinstance(value, list | tuple) or len(value) != length:
         return False
     return all(entry is None or _is_number(entry) for entry in value)
-
-
-def _traced(tree: Any) -> bool:
-    return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def _refuse_if_ambiguous(bounds: Any, pairs: bool) -> None:
@@ -139,7 +135,7 @@ def _as_array(value: Any, missing: float, name: str) -> Any:
         filled = fill(value)
         array = filled if is_array(filled) else None
         if array is None:
-            array = (jnp if _traced(filled) else np).asarray(filled)
+            array = (jnp if is_traced(filled) else np).asarray(filled)
         if any(jnp.issubdtype(array.dtype, k) for k in (jnp.floating, jnp.integer)):
             return array
     except (TypeError, ValueError):
@@ -171,7 +167,7 @@ def _side(side: Any, x0: Any, layout: Layout, missing: float, name: str) -> list
                 f"shape {shape} in x0."
             )
         complex_leaf = jnp.issubdtype(dtype, jnp.complexfloating)
-        if complex_leaf and (_traced(array) or np.any(np.asarray(array) != missing)):
+        if complex_leaf and (is_traced(array) or np.any(np.asarray(array) != missing)):
             raise TypeError(
                 f"Complex numbers have no order, so {name} must be None for a complex "
                 "leaf of x0. To bound real and imaginary parts, make each a leaf."
@@ -278,9 +274,9 @@ def as_box(
     names = leaf_names(x0)
     _warn_of_order(bounds, x0, layout, names)
     for i, low, high in zip(layout.positions, lower, upper, strict=True):
-        if not _traced((low, high)):
+        if not is_traced((low, high)):
             _check_order(low, high, names[i])
-    known = not _traced((lower, upper, masks))
+    known = not is_traced((lower, upper, masks))
     if known and all(np.isinf(v).all() for v in lower + upper):
         return None
     return _pack(free, layout.floating(x0), lower, upper, masks)

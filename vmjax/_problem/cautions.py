@@ -60,8 +60,8 @@ def _meant_to_move(node: Any, meant: bool = True) -> Iterator[bool]:
         yield from _meant_to_move(child, meant and plain and not declared)
 
 
-def check_start(x0: Any, held: Sequence[Any]) -> None:
-    """Warn of what will not move. `held` is what `fixed` says of each leaf."""
+def check_start(x0: Any, fixed: Sequence[Any]) -> None:
+    """Warn of what will not move. `fixed` has an entry for each leaf."""
     if shares_parameters(x0):
         warn(
             "x0 holds one nnx.Param in several places, and each will move on its own. "
@@ -71,7 +71,7 @@ def check_start(x0: Any, held: Sequence[Any]) -> None:
     keyed, meant = jax.tree.leaves_with_path(x0), None
     for i, (path, leaf) in enumerate(keyed):
         whole = isinstance(leaf, numbers.Integral) and not isinstance(leaf, bool)
-        if not (whole or is_plain_dataclass(leaf)) or held[i] is True:
+        if not (whole or is_plain_dataclass(leaf)) or fixed[i] is True:
             continue
         meant = meant or list(_meant_to_move(x0))
         name = "x0" + jax.tree_util.keystr(path)

@@ -31,7 +31,11 @@ def unit_for(size: Array) -> Array:
 
 
 def may_have_unit(size: Array) -> Array:
-    """Whether data of this size may have been brought to it by `unit_for`."""
+    """Whether data of this size may have been brought to it by `unit_for`.
+
+    That lands within a factor of 2 of a limit. The rest of the margin lets the size
+    drift during a solve; a needless yes costs one evaluation.
+    """
     return (size < 256 * _smallest(size.dtype)) | (size > _largest(size.dtype) / 256)
 
 
@@ -59,8 +63,8 @@ class DenseFit:
         point = self.plain(x)
         r, columns = point.local.residuals, point.local.jacobian
         variables = np.array(self.variables or range(x.size), np.int32)
-        fixed = lax.stop_gradient(self.residuals)
-        columns = holes.filled(fixed, x, r, columns, variables, self.box, self.eps)
+        values = lax.stop_gradient(self.residuals)
+        columns = holes.filled(values, x, r, columns, variables, self.box, self.eps)
         inverse = 1 / self.unit
         fit = point.local._replace(residuals=r * inverse, jacobian=columns * inverse)
         f = self.cost((fit.residuals, self.unit))

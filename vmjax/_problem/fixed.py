@@ -17,8 +17,8 @@ from vmjax._problem.layout import Layout
 from vmjax._problem.prefixes import brief, broadcasts, leaf_names, spread
 
 
-def is_traced(fixed: Any) -> bool:
-    return any(map(is_tracer, jax.tree.leaves(fixed)))
+def is_traced(tree: Any) -> bool:
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def _as_mask(part: Any, shape: tuple[int, ...], name: str) -> Any:

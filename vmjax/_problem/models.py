@@ -1,6 +1,7 @@
-"""The leaves of a Flax NNX model that are not parameters. Flax is never imported."""
+"""Flax, which is never imported: what counts as a parameter, and how it stores."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -41,3 +42,14 @@ def shares_parameters(tree: Any) -> bool:
         return False
     found = [id(v) for v in _nodes(tree, nnx.Param) if isinstance(v, nnx.Param)]
     return len(set(found)) < len(found)
+
+
+def store_as_dict(cls: type, rebuild: Callable[[dict[Any, Any]], Any]) -> None:
+    """Have `flax.serialization`, which goes by exact type, take a subclass of dict."""
+    if flax := sys.modules.get("flax.serialization"):
+        flax.register_serialization_state(
+            cls,
+            lambda node: flax.to_state_dict(dict(node)),
+            lambda node, stored: rebuild(flax.from_state_dict(dict(node), stored)),
+            override=True,
+        )

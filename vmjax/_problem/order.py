@@ -2,11 +2,12 @@
 
 import collections
 import itertools
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import jax
+
+from vmjax._problem.models import store_as_dict
 
 _SORTED = (dict, collections.defaultdict)
 
@@ -80,13 +81,7 @@ def as_typed(tree: Any) -> Any:
     def change(node: Any) -> Any:
         if type(node) is not dict or list(node) == sorted(node):
             return node
-        if flax := sys.modules.get("flax.serialization"):  # It goes by exact type.
-            flax.register_serialization_state(
-                Typed,
-                lambda node: flax.to_state_dict(dict(node)),
-                lambda node, stored: Typed(flax.from_state_dict(dict(node), stored)),
-                override=True,
-            )
+        store_as_dict(Typed, Typed)
         return Typed(node)
 
     return _map_nodes(change, tree)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from vmjax._problem.layout import is_array
+from vmjax._problem.order import children
 
 
 def brief(value: Any) -> str:
@@ -22,8 +23,7 @@ def spread(prefix: Any, tree: Any, name: str, blank: str) -> list[Any]:
     single = prefix is None or isinstance(prefix, numbers.Real) or is_array(prefix)
     if single or whole.num_nodes == 1:
         return [prefix] * whole.num_leaves
-    top: Any
-    children, top = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+    below, top = children(tree)
     try:
         parts = top.flatten_up_to(prefix)
     except (ValueError, TypeError):
@@ -31,7 +31,7 @@ def spread(prefix: Any, tree: Any, name: str, blank: str) -> list[Any]:
             f"{name} must be a pytree prefix of x0, with {blank}. x0 has {top} where "
             f"{name} has {brief(prefix)}."
         ) from None
-    pairs = zip(parts, children, strict=True)
+    pairs = zip(parts, below, strict=True)
     return [leaf for part, child in pairs for leaf in spread(part, child, name, blank)]
 
 

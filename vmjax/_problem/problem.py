@@ -1,6 +1,5 @@
 """The problem as the loop sees it: a map from a vector to a point."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +27,11 @@ class Box(NamedTuple):
     upper: Vector
 
 
+def _held(x: Array, g: Array, lower: Array, upper: Array) -> Array:
+    """Where x is on a bound, and downhill is across it."""
+    return jnp.where(g > 0, x <= lower, x >= upper)
+
+
 @settings
 class Problem:
     """An objective and its bounds.
@@ -46,8 +50,8 @@ class Problem:
     evaluate: Any = array_field()
     box: Box | None = array_field()
     supplied: bool = False
-    value: Any = dataclasses.field(default=None, kw_only=True, metadata={"array": True})
-    spent: Any = dataclasses.field(default=None, kw_only=True, metadata={"array": True})
+    value: Any = array_field(kw_only=True)
+    spent: Any = array_field(kw_only=True)
 
     def hessian_product(self, x: Vector, v: Vector) -> Vector:
         if not getattr(self.evaluate, "differentiable", True):
@@ -61,12 +65,15 @@ class Problem:
         return x if self.box is None else each(jnp.clip, x, *self.box)
 
     def with_finite_slopes(self, point: Point) -> Point:
-        """An infinite slope against a bound, as of sqrt at zero, becomes a huge one."""
+        """An infinite slope against a bound, as of sqrt at zero, becomes a huge one.
+
+        It is the root of the largest number, so that its products stay finite.
+        """
         if self.box is None:
             return point
 
         def finite(x: Array, g: Array, lower: Array, upper: Array) -> Array:
-            held = jnp.isinf(g) & jnp.where(g > 0, x <= lower, x >= upper)
+            held = jnp.isinf(g) & _held(x, g, lower, upper)
             return jnp.where(held, jnp.sign(g) * jnp.finfo(g.dtype).max ** 0.5, g)
 
         return point._replace(g=each(finite, point.x, point.g, *self.box))
@@ -77,7 +84,7 @@ class Problem:
             return point.g
 
         def free(x: Array, g: Array, lower: Array, upper: Array) -> Array:
-            return jnp.where(jnp.where(g > 0, x <= lower, x >= upper), 0, g)
+            return jnp.where(_held(x, g, lower, upper), 0, g)
 
         return each(free, point.x, point.g, *self.box)
 

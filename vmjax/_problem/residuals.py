@@ -34,6 +34,7 @@ from vmjax._problem.tracing import Traced, trace
 _NO_RULE = (NotImplementedError, TypeError, ValueError, AssertionError)
 # Rows of the Jacobian formed at once in reverse mode, each from a vector of length m.
 _ROWS_AT_ONCE = 1024
+# Each slice is an operation to compile, so past this many one gather is preferred.
 _MOST_SLICES = 32
 
 
@@ -209,6 +210,7 @@ class Residuals(Objective):
         middle = jnp.minimum((m + n + omitted) // 2, m - 1)
         median = jnp.sort(jnp.abs(r))[middle]
         weights: Any = self.weigh(jnp.stack([median, 0 * median]), unit)[1]
+        # Narrow: the loss takes a quarter or more off the weight of a typical residual.
         narrow = (weights[0] < 0.75 * weights[1]) & (median * unit > self.f_scale[0])
         unit = jnp.where(narrow, self.f_scale[0] / jnp.where(narrow, median, 1), unit)
         influence = jax.grad(lambda r: self.weigh(r, unit)[0])

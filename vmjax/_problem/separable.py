@@ -13,6 +13,7 @@ from jax import Array
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, settings
 from vmjax._core.types import Numbers, PyTree
+from vmjax._problem.fixed import is_traced
 from vmjax._problem.layout import as_parameters, is_array
 from vmjax._problem.objective import as_scalar
 from vmjax._problem.tables import as_arrays
@@ -180,7 +181,7 @@ def _as_indices(indices: Any) -> Any:
                     f"row {k} of indices, {row}, is not shaped like row 0, "
                     f"{indices[0]}. Make a Separable for each size, and add them."
                 )
-    traced = any(is_tracer(v) for v in jax.tree.leaves(indices))
+    traced = is_traced(indices)
     indices = jnp.asarray(indices) if traced else np.array(indices)
     if indices.ndim != 2 or indices.shape[1] == 0:
         first = (

@@ -1,6 +1,5 @@
 """The value and gradient that `optax.value_and_grad_from_state` finds by name."""
 
-import sys
 from typing import Any, TypeVar
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from vmjax._core.checks import transfers
+from vmjax._problem.models import store_as_dict
 
 S = TypeVar("S")
 
@@ -33,23 +33,10 @@ class _Unnamed(dict):
         self.leaves, self.treedef = leaves, treedef
 
 
-def _register(flax: Any) -> None:
-    """Have `flax.serialization`, which goes by exact type, store it as a dict."""
-    flax.register_serialization_state(
-        _Unnamed,
-        lambda cache: flax.to_state_dict(dict(cache)),
-        lambda cache, stored: cache_of(
-            flax.from_state_dict(dict(cache), stored)["grad"]
-        ),
-        override=True,
-    )
-
-
 def cache_of(gradient: Any) -> dict[str, Any]:
     if not optax.tree.get_all_with_path(gradient, "value"):
         return {"grad": gradient}
-    if serialization := sys.modules.get("flax.serialization"):
-        _register(serialization)
+    store_as_dict(_Unnamed, lambda cache: cache_of(cache["grad"]))
     return _Unnamed(*jax.tree.flatten(gradient))
 
 

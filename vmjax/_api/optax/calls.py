@@ -106,11 +106,11 @@ def prepare(
 
 def as_updates(layout: Layout, leaves: list[Array], updates: Any, params: Any) -> Any:
     """A tree like `updates` that leaves alone whatever is not floating."""
-    incoming, fixed = map(layout.treedef.flatten_up_to, (updates, params))
+    incoming, current = map(layout.treedef.flatten_up_to, (updates, params))
     full = [
         jnp.zeros_like(leaf)
         if i not in layout.positions and is_array(leaf) and update is not None
         else None
-        for i, (update, leaf) in enumerate(zip(incoming, fixed, strict=True))
+        for i, (update, leaf) in enumerate(zip(incoming, current, strict=True))
     ]
     return layout.restore(leaves, layout.treedef.unflatten(full))

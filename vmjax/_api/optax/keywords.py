@@ -67,6 +67,7 @@ def keywords_for(value_fn: Callable[..., Any], given: dict[str, Any]) -> dict[st
     unset = [p.name for p in parameters[1:] if p.default is not p.empty]
     unset = [name for name in unset if name not in given]
     for stray in (name for name in given if name not in names):
+        # Stricter than difflib's own 0.6, since a match can raise.
         near = difflib.get_close_matches(
             stray.lower(), [*unset, "value", "grad"], 1, 0.7
         )

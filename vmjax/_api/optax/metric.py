@@ -43,7 +43,8 @@ from vmjax._problem.tracing import compiled
 
 MINIBATCH_DAMPING = 0.1
 
-# How much of the running curvature is kept at each step.
+# How much of the running curvature is kept at each step: it averages the noise of
+# about ten batches, and still follows the curvature as training moves on.
 _KEPT = 0.9
 
 
@@ -86,6 +87,8 @@ def _is_noise(x: Vector, s: Vector, y: Vector, curvature: Array) -> Array:
 
     At a minimum y is rounding noise, from which H could learn any size, and no search
     follows to catch the step. Near x = 0 the measure is the first step's length, one.
+    Neither margin need be sharp: a true pair that is dropped here moved x by a few
+    roundings only.
     """
     ss = dot(s, s)
     tiny = jnp.sqrt(ss) < 16 * vectors.epsilon(x) * jnp.maximum(norm(x), 1)

@@ -99,7 +99,12 @@ def _init(loop: Loop, leaves: list[Array], layout: Layout) -> OptaxState:
 
 
 def _repeats(solver: State, f: Array, g: Vector) -> Array:
-    """Whether f and g are the stored ones, but for the caller's own rounding."""
+    """Whether f and g are the stored ones, but for the caller's own rounding.
+
+    The margins are wide, since near a minimum two compilations of one gradient share
+    few digits, and each false alarm restarts the search. Only the slope along the
+    stored direction must agree well: the next trial rests on it.
+    """
     point, sizes, eps = solver.point, solver.sizes, vectors.epsilon(g)
     slack = 0.01 * jnp.abs(solver.slope) + floor.rounding(eps, f, sizes)
     return (
@@ -270,8 +275,7 @@ def as_optax(
         [3. 3.]
     """
     method = method_for(method, memory_size, scale_init_precond)
-    fixed = not (callable(learning_rate) or isinstance(learning_rate, jax.Array | None))
-    if fixed:
+    if not (callable(learning_rate) or isinstance(learning_rate, jax.Array | None)):
         check_nonnegative("learning_rate", learning_rate)
     if linesearch is not Default.OWN:
         if search is not None:

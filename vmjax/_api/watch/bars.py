@@ -15,7 +15,7 @@ from jax import Array, lax
 from vmjax._core.status import RUNNING
 from vmjax._loop.state import Run
 
-# How often each device reports on a batch.
+# How often each device reports on a batch: once for each per cent that a bar shows.
 _REPORTS = 100
 
 

@@ -21,6 +21,7 @@ from vmjax._loop.state import Run
 from vmjax._loop.stopping import Evidence
 from vmjax._problem.layout import Layout
 
+# Entries over all solves, at 28 bytes each in float64: 280 MB.
 MAX_HISTORY = 10_000_000
 
 
