@@ -16,12 +16,12 @@ def bowl(x):
 
 
 def test_debug_nans_and_a_transfer_guard():
-    x, optimizer = jnp.ones(3), vmjax.scale_by_metric()
+    x, optimizer = jnp.zeros(3), vmjax.scale_by_metric()
     with jax.debug_nans(True), jax.transfer_guard("disallow"):
         result = vmjax.minimize(bowl, x, method="sr1", gtol=1e-9, history=True)
         success = result.success
         optimizer.update(x, optimizer.init(x), x)
-    assert success and np.isfinite(result.history.fun).all()
+    assert success and result.nit > 2 and np.isfinite(result.history.fun).all()
 
 
 def test_float_checks_see_the_objective_and_not_the_solver():

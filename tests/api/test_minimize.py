@@ -28,7 +28,7 @@ def test_agrees_with_scipy(method):
     ours = vmjax.minimize(rosenbrock, x0, method=method, gtol=1e-5)
     assert ours.success and np.abs(ours.jac).max() <= 1e-5
     np.testing.assert_allclose(ours.x, theirs.x, atol=1e-4)
-    assert ours.nfev < 2 * theirs.nfev
+    assert int(ours.nfev) < 1.5 * theirs.nfev
 
 
 def test_the_default_is_dense_when_small_and_limited_when_large():
@@ -67,24 +67,25 @@ def test_args_of_any_kind():
         terms = sum((x[i] - i) ** 2 for i in range(count))
         return weight * terms if mode == "sum" and weight > 0 else x[0]
 
-    np.testing.assert_allclose(
-        vmjax.minimize(fun, START, (2, "sum", 2.0)).x, [0, 1], atol=1e-12
-    )
-    result = vmjax.minimize(lambda x, a: (x - a[0] - a[1]) ** 2, 0.0, [1.0, 2.0])
+    result = vmjax.minimize(fun, START, (2, "sum", 2.0), gtol=1e-12)
+    np.testing.assert_allclose(result.x, [0, 1], atol=1e-12)
+    result = vmjax.minimize(lambda x, a: (x - sum(a)) ** 2, 0.0, [1.0, 2.0], gtol=1e-9)
     assert result.x == pytest.approx(3)
 
 
-def test_every_way_to_give_the_gradient():
+@pytest.mark.parametrize("jac", ["forward", "reverse", True, jax.grad(rosenbrock)])
+@pytest.mark.slow(cases=2)
+def test_every_way_to_give_the_gradient(jac):
     def fun(x):
         return rosenbrock(x), {"twice": 2 * x}
 
-    both = jax.value_and_grad(fun, has_aux=True)
-    reference = vmjax.minimize(fun, START, has_aux=True, maxiter=8)
-    for jac in ("forward", "reverse", True, jax.grad(rosenbrock)):
-        f = both if jac is True else fun
-        result = vmjax.minimize(f, START, jac=jac, has_aux=True, maxiter=8)
-        np.testing.assert_allclose(result.x, reference.x)
-        np.testing.assert_allclose(result.aux["twice"], 2 * result.x)
+    options = {"has_aux": True, "maxiter": 8, "gtol": 1e-9}
+    f = jax.value_and_grad(fun, has_aux=True) if jac is True else fun
+    result = vmjax.minimize(f, START, jac=jac, **options)
+    assert result.nit == 8
+    np.testing.assert_allclose(result.x, vmjax.minimize(fun, START, **options).x)
+    np.testing.assert_allclose(result.jac, scipy.optimize.rosen_der(result.x))
+    np.testing.assert_allclose(result.aux["twice"], 2 * result.x)
 
 
 @pytest.mark.slow

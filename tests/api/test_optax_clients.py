@@ -2,6 +2,7 @@
 
 import pickle
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -44,11 +45,12 @@ def test_nnx_optimizer(kind):
             vmjax.scale_by_metric(minibatch=True), optax.scale(-1.0)
         ),
     }[kind]
-    optimizer, traces = nnx.Optimizer(model, transformation, wrt=nnx.Param), []
+    optimizer = nnx.Optimizer(model, transformation, wrt=nnx.Param)
+    chex.clear_trace_counter()
 
     @nnx.jit
+    @chex.assert_max_traces(1)
     def step(model, optimizer):
-        traces.append(1)
         graph, _, rest = nnx.split(model, nnx.Param, ...)
         value, grad = nnx.value_and_grad(error)(model)
         optimizer.update(
@@ -61,7 +63,7 @@ def test_nnx_optimizer(kind):
         return value
 
     values = [step(model, optimizer) for _ in range(40)]
-    assert values[-1] < 1e-8 * values[0] and len(traces) == 1
+    assert values[-1] < 1e-8 * values[0]
 
 
 def through_orbax(tree, blank, folder):
@@ -85,7 +87,7 @@ def test_a_solve_resumes_from_each_kind_of_checkpoint(tmp_path):
 
     middle = solve(START)
     for restored in copies(middle, solve(START, maxiter=0), tmp_path):
-        jax.tree.map(np.testing.assert_array_equal, solve(*restored), solve(*middle))
+        chex.assert_trees_all_equal(solve(*restored), solve(*middle))
 
 
 def test_optax_states_with_a_parameter_named_value_can_be_stored(tmp_path):
@@ -93,7 +95,7 @@ def test_optax_states_with_a_parameter_named_value_can_be_stored(tmp_path):
     blank = optimizer.init({"key": START, "value": START})
     state = jax.tree.map(np.ones_like, blank)
     for restored in copies(state, blank, tmp_path):
-        jax.tree.map(np.testing.assert_array_equal, restored, state)
+        chex.assert_trees_all_equal(restored, state)
         assert optax.tree.get(restored, "value") == 1
         assert optax.tree.get(restored, "grad")["value"].tolist() == [1, 1]
 
@@ -124,5 +126,5 @@ def test_equinox_model_resumes_from_orbax_bit_for_bit(tmp_path):
     middle = train(fresh)
     restored = through_orbax(middle, fresh, tmp_path)
     end = train(middle)
-    jax.tree.map(np.testing.assert_array_equal, train(restored), end)
+    chex.assert_trees_all_equal(train(restored), end)
     assert end[1].value < middle[1].value < 0.05 * error(model)

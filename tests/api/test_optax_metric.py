@@ -98,13 +98,16 @@ def test_inside_wrappers(wrapper, standard_promotion):
         "multi": optax.MultiSteps(link(), 3),
         "inject": optax.inject_hyperparams(link)(0.9, damping=0.01),
     }[wrapper]
-    x0 = {"a": jnp.ones(N, jnp.float32), "b": jnp.zeros(2, jnp.float32)}
+    x0 = {"a": jnp.ones(N, jnp.float32), "b": jnp.ones(2, jnp.float32)}
 
     def loss(p):
         return convex(p["a"]) + jnp.sum(p["b"] ** 2)
 
     (x, _), values = train(optimizer, loss, x0, 1000)
     assert np.abs(convex_gradient(N)(np.asarray(x["a"]))).max() < 1e-4
+    np.testing.assert_allclose(
+        x["b"], 1 * (wrapper in ("masked", "partition")), atol=1e-4
+    )
     assert np.isfinite(values).all()
 
 

@@ -27,5 +27,6 @@ def test_a_line_for_each_solve_without_the_padding():
 
 
 def test_a_result_without_history_is_named():
+    plain = jax.eval_shape(lambda: vmjax.minimize(rosenbrock, START, gtol=1e-3))
     with pytest.raises(ValueError, match="plain has no history"):
-        vmjax.plot_history({"plain": vmjax.minimize(rosenbrock, START)})
+        vmjax.plot_history({"plain": plain})

@@ -82,7 +82,9 @@ def test_a_state_midway_is_stored_and_gives_a_result_to_go_on_from():
     state = solver.step(solver.step(first))
     part = solver.result(state)
     assert_same(part, vmjax.minimize(rosenbrock, START, gtol=1e-7, maxiter=2))
-    assert vmjax.minimize(rosenbrock, part.x, gtol=1e-7, state=part.state).success
+    rest = vmjax.minimize(rosenbrock, part.x, gtol=1e-7, state=part.state)
+    assert rest.success
+    assert rest.nit + 2 == vmjax.minimize(rosenbrock, START, gtol=1e-7).nit
     stored = flax.serialization.from_bytes(first, flax.serialization.to_bytes(state))
     for copy in (stored, pickle.loads(pickle.dumps(state))):
         chex.assert_trees_all_equal(solver.step(copy), solver.step(state))

@@ -17,7 +17,7 @@ X0 = np.tile(START, 3)
     [{}, {"method": "lbfgs", "gtol": 1e-9}, {"search": vmjax.FixedStep(0.8)}],
     ids=["default", "lbfgs", "fixed step"],
 )
-@pytest.mark.slow(cases=1)
+@pytest.mark.slow
 def test_a_stopped_solve_goes_on_bit_for_bit(options):
     def solve(x0, seen, maxiter, state=None):
         def listen(it):

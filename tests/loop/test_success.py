@@ -37,7 +37,9 @@ def test_drawn_problems(family, dtype, bounded, method):
     for seed in range(25):
         draw = drawn.draw(family, dtype, bounded, seed)
         result = solve(draw.x0, draw.data, draw.box)
-        if result.nfev > 1:  # Otherwise the objective overflows at the start.
+        if result.status == vmjax.Status.NOT_FINITE:  # Only if the start overflows.
+            assert result.nfev == 1 and not np.isfinite([result.fun, *result.jac]).all()
+        else:
             assert result.success and drawn.is_right(draw, result.x), seed
 
 
@@ -56,6 +58,7 @@ def test_a_line_through_timestamps(method):
 
 
 @METHODS
+@pytest.mark.slow(cases=1)
 def test_far_and_tiny_starts_and_answers(method):
     def fun(x, answer, unit):
         return jnp.sum(np.float32([1, 10]) * ((x - answer) / unit) ** 2)
@@ -110,6 +113,7 @@ def test_an_infinite_slope_against_a_bound(method):
         np.testing.assert_allclose(result.x, [0, 2])
 
 
+@pytest.mark.slow
 def test_lbfgs_learns_from_gradients_whose_squares_underflow():
     weights = np.linspace(1, 100, 20, dtype=np.float32)
     x0 = np.ones(20, np.float32)

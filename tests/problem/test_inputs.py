@@ -164,8 +164,9 @@ def test_a_warning_names_what_will_not_move(x0, message):
 
 
 def test_integers_that_ride_along_quietly():
-    free_layout([Model(1.0, 3), Pair(1.0, 2), np.arange(2), True], None)
-    free_layout({"a": 1, "b": 0.5}, {"a": True, "b": False})
+    x0 = [Model(1.0, 3), Pair(1.0, 2), np.arange(2), True]
+    assert free_layout(x0, None).size == 2
+    assert free_layout({"a": 1, "b": 0.5}, {"a": True, "b": False}).size == 1
 
 
 def test_a_plain_dataclass_is_to_be_registered():
@@ -182,8 +183,9 @@ def test_flat_bounds_for_a_dict_out_of_order():
     for x0 in ({"w": 0.5, "h": 0.5}, [{"w": 0.5, "h": 0.5}]):
         with pytest.warns(UserWarning, match="order"):
             box_of(pairs, x0)
-    box_of(pairs, {"h": 0.5, "w": 0.5})
-    box_of(vmjax.Bounds(0, {"w": 1, "h": 10}), {"w": 0.5, "h": 0.5})
+    assert_array_equal(box_of(pairs, {"h": 0.5, "w": 0.5}).upper, [1, 10])
+    named = box_of(vmjax.Bounds(0, {"w": 1, "h": 10}), {"w": 0.5, "h": 0.5})
+    assert_array_equal(named.upper, [10, 1])
 
 
 def test_huge_integers_are_floats():

@@ -87,6 +87,7 @@ def test_each_family_works_or_is_refused_at_the_call(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_never_evaluates_outside_the_box():
     seen, box = [], [(-0.99, 0.99)]
 
