@@ -93,11 +93,12 @@ def report(groups, outcomes):
                     f"{runner.solved(own)} of {len(own)}",
                     runner.ratio(own, baseline),
                     sum(a.nfev for a, _ in both) / sum(b.nfev for _, b in both),
-                    f"{np.sum(gaps < -1e-4)} / {np.sum(gaps > 1e-4)}",
+                    int(np.sum(gaps < -1e-4)),
+                    int(np.sum(gaps > 1e-4)),
                 )
             )
     evaluations = "evaluations, geometric mean", "evaluations, sum"
-    header = "problems", "method", "solved", *evaluations, "lower / higher minimum"
+    header = "problems", "method", "solved", *evaluations, "ends lower", "ends higher"
     common.table(header, rows)
 
 
