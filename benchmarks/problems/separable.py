@@ -4,11 +4,13 @@ The chained ones extend the problems of Moré, Garbow and Hillstrom, as Conn, Go
 Toint did. Three are from the calculus of variations, by the midpoint rule. The meshes,
 on linear triangles, are one of Griewank and Toint and three of MINPACK-2. They have
 not been compared with the collections' own code. Each function returns
-`(objective, x0)`, or for those in `FITS`, `(residuals, x0)`.
+`(objective, x0)`, or for those in `FITS`, `(Squares, x0)`.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from vmjax import Separable
 
@@ -215,38 +217,131 @@ def combustion(n):
     return fun, 5 / 6 * np.sqrt(distance)
 
 
-def _rosenbrock(x):
-    return 10 * (x[:-1] ** 2 - x[1:]), x[:-1] - 1
+class Squares:
+    """Residuals of a few variables each, in kinds of `(residual, indices, *data)`."""
+
+    def __init__(self, n, *kinds):
+        self.n, self.kinds = n, kinds
+
+    def residuals(self, x):
+        return [jax.vmap(r)(x[indices], *data) for r, indices, *data in self.kinds]
+
+    def cost(self):
+        """Half the sum of squares, with an element for each residual."""
+
+        def half_square(r):
+            return lambda *given: r(*given) ** 2 / 2
+
+        return sum(Separable(half_square(r), *rest) for r, *rest in self.kinds)
+
+    def pattern(self):
+        """That of the Jacobian."""
+
+        def block(indices):
+            starts = np.arange(0, indices.size + 1, indices.shape[1])
+            stored = np.ones(indices.size), indices.ravel(), starts
+            return scipy.sparse.csr_array(stored, (len(indices), self.n))
+
+        return scipy.sparse.vstack([block(kind[1]) for kind in self.kinds])
 
 
-def _broyden(x):
-    padded = jnp.pad(x, 1)
-    return (3 - 2 * x) * x - padded[:-2] - 2 * padded[2:] + 1
+FITS = {}
 
 
-def _freudenstein(x):
-    a, b = x[:-1], x[1:]
-    return a + b * ((5 - b) * b - 2) - 13, a + b * ((1 + b) * b - 14) - 29
+def fit(make):
+    FITS[make.__name__.removesuffix("_fit").replace("_", " ")] = make
+    return make
 
 
-def _cragg_levy(x):
-    a, b, c, d = x[:-2:2], x[1:-2:2], x[2::2], x[3::2]
-    return (jnp.exp(a) - b) ** 2, 10 * (b - c) ** 3, jnp.tan(c - d) ** 2, a**4, d - 1
+@fit
+def chained_Rosenbrock_fit(n):
+    links = windows(n, 2)
+    valleys = lambda u: 10 * (u[0] ** 2 - u[1]), links
+    return Squares(n, valleys, (lambda u: u[0] - 1, links[:, :1])), _start(
+        "Rosenbrock", n
+    )
 
 
-def _bdqrtic(x):
-    n, squares = len(x) - 4, x**2
-    mixed = sum((k + 1) * squares[k : n + k] for k in range(4))
-    return 3 - 4 * x[:n], mixed + 5 * squares[-1]
+def _start(name, n):
+    return PROBLEMS[f"chained {name}"](n)[1]
 
 
-FITS = {
-    "chained Rosenbrock": lambda n: (_rosenbrock, chained_Rosenbrock(n)[1]),
-    "Broyden tridiagonal": lambda n: (_broyden, np.full(n, -1.0)),
-    "chained Freudenstein Roth": lambda n: (
-        _freudenstein,
-        chained_Freudenstein_Roth(n)[1],
-    ),
-    "chained Cragg Levy": lambda n: (_cragg_levy, chained_Cragg_Levy(n)[1]),
-    "BDQRTIC": lambda n: (_bdqrtic, np.ones(n)),
-}
+def _on_fours(n, *kinds):
+    """Each kind names its variables among the four of a link."""
+    return Squares(n, *((r, windows(n, 4, 2)[:, used]) for r, used in kinds))
+
+
+@fit
+def chained_Wood_fit(n):
+    squares = _on_fours(
+        n,
+        (lambda u: 10 * (u[0] ** 2 - u[1]), [0, 1]),
+        (lambda u: 90**0.5 * (u[0] ** 2 - u[1]), [2, 3]),
+        (lambda u: u[0] - 1, [0]),
+        (lambda u: u[0] - 1, [2]),
+        (lambda u: 10**0.5 * (u[0] + u[1] - 2), [1, 3]),
+        (lambda u: (u[0] - u[1]) / 10**0.5, [1, 3]),
+    )
+    return squares, _start("Wood", n)
+
+
+@fit
+def chained_Powell_singular_fit(n):
+    squares = _on_fours(
+        n,
+        (lambda u: u[0] + 10 * u[1], [0, 1]),
+        (lambda u: 5**0.5 * (u[0] - u[1]), [2, 3]),
+        (lambda u: (u[0] - 2 * u[1]) ** 2, [1, 2]),
+        (lambda u: 10**0.5 * (u[0] - u[1]) ** 2, [0, 3]),
+    )
+    return squares, _start("Powell singular", n)
+
+
+@fit
+def Broyden_tridiagonal_fit(n):
+    def residual(u, inside):
+        left, v, right = u * inside
+        return (3 - 2 * v) * v - left - 2 * right + 1
+
+    return Squares(n, (residual, *band(n, 1, 1))), np.full(n, -1.0)
+
+
+@fit
+def Broyden_banded_fit(n):
+    def residual(u, inside):
+        others = jnp.sum(inside * u * (1 + u)) - u[5] * (1 + u[5])
+        return u[5] * (2 + 5 * u[5] ** 2) + 1 - others
+
+    return Squares(n, (residual, *band(n, 5, 1))), np.full(n, -1.0)
+
+
+@fit
+def chained_Freudenstein_Roth_fit(n):
+    def first(u):
+        return u[0] + u[1] * ((5 - u[1]) * u[1] - 2) - 13
+
+    def second(u):
+        return u[0] + u[1] * ((1 + u[1]) * u[1] - 14) - 29
+
+    squares = Squares(n, (first, windows(n, 2)), (second, windows(n, 2)))
+    return squares, _start("Freudenstein Roth", n)
+
+
+@fit
+def chained_Cragg_Levy_fit(n):
+    squares = _on_fours(
+        n,
+        (lambda u: (jnp.exp(u[0]) - u[1]) ** 2, [0, 1]),
+        (lambda u: 10 * (u[0] - u[1]) ** 3, [1, 2]),
+        (lambda u: jnp.tan(u[0] - u[1]) ** 2, [2, 3]),
+        (lambda u: u[0] ** 4, [0]),
+        (lambda u: u[0] - 1, [3]),
+    )
+    return squares, _start("Cragg Levy", n)
+
+
+@fit
+def BDQRTIC_fit(n):
+    fives = np.c_[windows(n - 1, 4), np.full(n - 4, n - 1)]
+    mixed = lambda u: np.arange(1.0, 6) @ u**2, fives
+    return Squares(n, (lambda u: 3 - 4 * u[0], fives[:, :1]), mixed), np.ones(n)

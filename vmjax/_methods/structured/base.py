@@ -1,12 +1,14 @@
 """What the structured methods share: a matrix B that is known by its products."""
 
 import abc
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vmjax._core.settings import check_between, check_integer
+from vmjax._linalg.banded import Band
 from vmjax._linalg.krylov import Linear, ample_products, conjugate_gradients
 from vmjax._linalg.vectors import epsilon, length
 from vmjax._methods.protocol import Method, Model, Pair
@@ -25,10 +27,11 @@ class Operator(NamedTuple):
 
 
 class Structured(Method):
-    """Directions from conjugate gradients, preconditioned by the diagonal of B."""
+    """Directions from a banded factorization of B, or else conjugate gradients."""
 
     cg_tol: float
     max_products: int
+    _band: Band | None = None  # Set where the pattern of B is known and narrow.
 
     @property
     def traits(self) -> Traits:
@@ -52,14 +55,51 @@ class Structured(Method):
     def operator(self, state: Any, point: Point | None) -> Operator:
         """B, at the iterate `point`."""
 
+    def parts(self, state: Any) -> Iterable[tuple[Array, Array, Array]]:
+        """With a `_band`: the entries of B, with their rows and columns."""
+        raise NotImplementedError
+
     def most_products(self, n: int) -> int:
         return min(self.max_products, ample_products(n))
 
     def step(self, state: Any, pair: Pair) -> tuple[Any, Array]:
         state = self.learn(state, pair)
-        return state, self._direction(self.operator(state, pair.point), pair)
+        operator = self.operator(state, pair.point)
 
-    def _direction(self, operator: Operator, pair: Pair) -> Array:
+        def iterated() -> Array:
+            return self._iterated(operator, pair)
+
+        def factorized() -> Array:
+            return self._factorized(state, operator, pair)
+
+        if self._band is None:
+            return state, iterated()
+        return state, lax.platform_dependent(cpu=factorized, default=iterated)
+
+    def _factorized(self, state: Any, operator: Operator, pair: Pair) -> Array:
+        """Solve (B + shift |diag B|) d = -g, for a shift that makes it definite.
+
+        The first shifts are at rounding level, for a B that is only singular.
+        """
+        g, inverse = pair.g, inverse_diagonal(operator.diagonal, pair.scale)
+        band = self._band
+        assert band is not None
+        matrix = band.assemble(self.parts(state), g.size)
+
+        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            shift = carry[0]
+            d = band.solve(matrix, shift / inverse, -g)
+            leap = jnp.minimum(jnp.sqrt(shift), FIRST_SHIFT)
+            return jnp.where(shift < FIRST_SHIFT, leap, SHIFT_GROWTH * shift), d
+
+        def failed(carry: tuple[Array, Array]) -> Array:
+            return ~jnp.all(jnp.isfinite(carry[1])) & (carry[0] <= LAST_SHIFT)
+
+        first = jnp.full_like(pair.scale, 4 * epsilon(g)), g * jnp.nan
+        d = lax.while_loop(failed, attempt, first)[1]
+        return jnp.where(jnp.all(jnp.isfinite(d)), d, -inverse * g)
+
+    def _iterated(self, operator: Operator, pair: Pair) -> Array:
         """Solve (B + shift |diag B|) d = -g, for a shift that hides concavity."""
         g, inverse = pair.g, inverse_diagonal(operator.diagonal, pair.scale)
         most = self.most_products(g.size)

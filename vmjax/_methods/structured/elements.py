@@ -91,3 +91,12 @@ def evaluator(objective: Objective, places: tuple[Any, ...]) -> Evaluate:
         return Point(x, f, g, None, tuple(local))
 
     return evaluate
+
+
+def couplings(places: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The row and column of each entry of each element, but for fixed variables."""
+    rows = [np.repeat(np.asarray(at), len(at), axis=0).ravel() for at in places]
+    columns = [np.tile(np.asarray(at), (len(at), 1)).ravel() for at in places]
+    i, j = np.concatenate(rows), np.concatenate(columns)
+    free = (i < n) & (j < n)
+    return i[free], j[free]

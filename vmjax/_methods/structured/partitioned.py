@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import (
     array_field,
     check_between,
@@ -20,6 +21,7 @@ from vmjax._core.settings import (
     settings,
     updated,
 )
+from vmjax._linalg.banded import Band
 from vmjax._linalg.vectors import epsilon
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.structured import elements
@@ -211,7 +213,9 @@ class Partitioned(Structured):
                 f'max_size={self.max_size}. Split it, use method="lbfgs", or '
                 f"raise the limit with vmjax.Partitioned(max_size={size})."
             )
-        method = updated(self, _places=places)
+        method, n = updated(self, _places=places), objective.layout.size
+        if not any(map(is_tracer, places)):
+            method = updated(method, _band=Band.find(*elements.couplings(places, n), n))
         if objective.layout.whole is not objective.layout:
             method = updated(method, _holds=True)
         return method, elements.evaluator(objective, places)
@@ -247,6 +251,10 @@ class Partitioned(Structured):
 
         diagonal: Any = sum(self._scatter(jnp.diagonal(b).T, at, n) for b, at in kinds)
         return Operator(times, diagonal)
+
+    def parts(self, state: PartitionedState) -> list[tuple[Array, Array, Array]]:
+        kinds = zip(state.blocks, self._places, strict=True)
+        return [(block.matrices, at[:, None], at[None]) for block, at in kinds]
 
     def learn(self, state: PartitionedState, pair: Pair) -> PartitionedState:
         return lax.cond(

@@ -4,11 +4,11 @@ import dataclasses
 from typing import Any, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, check_choice, settings, updated
+from vmjax._linalg.banded import Band
 from vmjax._linalg.vectors import dot, max_abs
 from vmjax._methods.newton.exact import hessian_at
 from vmjax._methods.newton.protocol import Newton, Probing, blank_probing
@@ -135,7 +135,11 @@ class SparseHessian(Structured, Newton):
             colouring = vertex_colouring(pattern)
         elif self.update == "newton":
             colouring = star_colouring(pattern)
-        return updated(self, pattern=pattern, _colouring=colouring)
+        # The other updates often leave B indefinite. The survey does not factorize it
+        # either, and "marwil" took up to five times as long for it.
+        i, j, n = pattern.rows, pattern.columns, pattern.shape[0]
+        band = None if self.update in _RULES else Band.find(i, j, n)
+        return updated(self, pattern=pattern, _colouring=colouring, _band=band)
 
     def bind(self, objective: Objective) -> tuple[Method, Evaluate]:
         if self.pattern is not None:
@@ -161,6 +165,9 @@ class SparseHessian(Structured, Newton):
     def operator(self, state: SparseHessianState, point: Point | None) -> Operator:
         pattern, entries = self.pattern, state.entries
         return Operator(lambda v: pattern.times(entries, v), pattern.diagonal(entries))
+
+    def parts(self, state: SparseHessianState) -> list[tuple[Array, Array, Array]]:
+        return [(state.entries, self.pattern.rows, self.pattern.columns)]
 
     def learn(self, state: SparseHessianState, pair: Pair) -> SparseHessianState:
         if self.update not in _RULES and pair.problem is None:
@@ -264,11 +271,7 @@ def _of_elements(objective: Objective) -> Pattern:
         )
     entries = sum(len(place) * place.size for place in places)
     patterns.check_entries(entries, "The elements' Hessians", 'Use method="lbfgs".')
-    rows = [np.repeat(place, len(place), axis=0).ravel() for place in places]
-    columns = [np.tile(place, (len(place), 1)).ravel() for place in places]
-    i, j = np.concatenate(rows), np.concatenate(columns)
-    free = (i < n) & (j < n)
-    return Pattern.of((n, n), i[free], j[free])
+    return Pattern.of((n, n), *elements.couplings(places, n))
 
 
 def _detected(objective: Objective) -> tuple[Pattern, Evaluate]:
