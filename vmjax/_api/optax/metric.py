@@ -41,6 +41,8 @@ from vmjax._problem.models import not_parameters
 from vmjax._problem.problem import Problem
 from vmjax._problem.tracing import compiled
 
+# On the problem of benchmarks/minibatch.py, with three seeds, 0.03 to 0.3 end within 7%
+# of each other in loss. At 0.01 some runs diverge, and at 1 the loss is 17% higher.
 MINIBATCH_DAMPING = 0.1
 
 # How much of the running curvature is kept at each step: it averages the noise of
