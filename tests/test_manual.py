@@ -59,13 +59,30 @@ def test_example(example, tmp_path):
     assert run(example, cwd=tmp_path)
 
 
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name)
+def test_a_notebook_is_stored_with_small_clean_outputs(path):
+    cells = nbformat.read(path, as_version=4).cells
+    counts = [cell.execution_count for cell in cells if cell.cell_type == "code"]
+    outputs = [output for cell in cells for output in cell.get("outputs", ())]
+    assert counts == list(range(1, len(counts) + 1))
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert path.stat().st_size < 150_000
+    for output in outputs:
+        text = output.get("text") or output["data"]["text/plain"]
+        assert not re.search(r"(/[\w.-]+){2}", text)
+
+
 def test_the_readme_runs_from_a_wheel(tmp_path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")
     run("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
     (wheel,) = tmp_path.glob("*.whl")
     check = "import vmjax; assert '.whl' in vmjax.__file__\n"
     output = run("-c", check + code_of(ROOT / "README.md"), cwd=tmp_path, path=wheel)
-    assert "CONVERGED" in output
+    shown = re.search(
+        r"```text\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S
+    )
+    # Down to x. The lines below it change with the rounding.
+    assert output.splitlines()[:3] == shown[1].splitlines()[:3]
 
 
 def test_the_site_builds_strictly(tmp_path):
