@@ -29,6 +29,8 @@ plugins:
             heading_level: 3
             members: false
             force_inspection: true
+            docstring_options: { returns_multiple_items: false }
+            extensions: [scripts/signatures.py]
             merge_init_into_class: true
 nav:
   - Minimizing: index.md

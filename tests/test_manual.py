@@ -87,7 +87,7 @@ def test_the_readme_runs_from_a_wheel(tmp_path, monkeypatch):
 
 def test_the_site_builds_strictly(tmp_path):
     run("-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path, cwd=ROOT)
-    assert "vmjax.minimize" in (tmp_path / "api" / "index.html").read_text("utf-8")
+    assert "MethodLike | None" in (tmp_path / "api" / "index.html").read_text("utf-8")
     for page in tmp_path.rglob("*.html"):  # Nothing comes from the network.
         text = page.read_text("utf-8")
         assert not re.search(r'<(script|link|img)[^>]*(src|href)="(https?:)?//', text)
