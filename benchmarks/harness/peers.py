@@ -108,9 +108,11 @@ def _on_host(run, value_and_grad, gtol, maxfev, box=None):
     """Drive a NumPy optimizer, stopping it at the first point that passes."""
 
     def solve(x0):
-        seen = {"count": 0, "f": np.inf, "x": np.array(x0)}
+        seen = {"count": 0, "f": np.inf, "x": np.array(x0), "finished": False}
 
         def evaluate(x):
+            if seen["finished"]:  # NLopt ends its line search before it stops.
+                raise _Finished
             f, g = value_and_grad(x)
             f, g = float(f), np.asarray(g)
             seen["count"] += 1
@@ -120,6 +122,7 @@ def _on_host(run, value_and_grad, gtol, maxfev, box=None):
             if solved or f < seen["f"]:
                 seen.update(f=f, x=x.copy())
             if solved or seen["count"] >= maxfev:
+                seen["finished"] = True
                 raise _Finished
             return f, g
 
