@@ -69,7 +69,7 @@ class Naive:
         full, self.pending = len(self.vectors) == rules.memory, new
         self.events |= {"full" if full else "room", "new" if new else "dependent"}
 
-        if not new and rules.dependent == "restart" and len(self.logs) > rules.memory:
+        if not new and rules.dependent == "restart" and len(self.logs) >= rules.memory:
             self.events.add("restart")
             return self.restart(g, s @ s / b)
         if new and full and rules.discard == "restart":

@@ -85,7 +85,7 @@ def step(
     # Make room for it, where the rule acts before the update.
     restart = jnp.bool_(False)
     if rules.dependent == "restart":
-        restart |= old & (state.updates >= rules.memory)
+        restart |= old & (count(state.updates, pair, usable) >= rules.memory)
     if rules.discard == "restart":
         restart |= new & (frame.size >= rules.memory)
     if "restart" in (rules.dependent, rules.discard):
