@@ -17,12 +17,12 @@ from problems.cutest import GTOL, MAXFEV, SMALL, is_held_out
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "profiles.png"
 
 
-def peer(make):
+def peer(make, budget=MAXFEV):
     def run(problem, seed):
         x, nfev = make(problem)(problem.start(seed))
         f, g = problem.value_and_grad(x)
         gradient = gradient_norm(x, g, problem.box)
-        passed = gradient <= GTOL and int(nfev) <= MAXFEV
+        passed = gradient <= GTOL and int(nfev) <= budget
         return Outcome(passed, int(nfev), float(f), gradient)
 
     return run

@@ -1,7 +1,7 @@
-"""Do the papers' claims hold? Evaluations on CUTEst, at equal memory.
+"""Do the papers' claims hold? Evaluations on their own problems, and on CUTEst.
 
-python benchmarks/papers.py [dense] [shifted] [reference] [corrected]
-    [subspace] [options] [table3]
+python benchmarks/papers.py [dense] [shifted] [reference] [corrected] [subspace]
+    [options] [table3]
 """
 
 import dataclasses
@@ -15,8 +15,10 @@ from harness.common import start, table
 from harness.kept import kept
 from harness.runner import ratio, solved
 from problems import cutest as cutest_problems
-from problems.cutest import GTOL, MAXFEV
+from problems import luksan
+from problems.cutest import GTOL
 
+BUDGET = 10_000
 SCALABLE = """ARWHEAD BDQRTIC BOX BROYDN3DLS BROYDN7D CHAINWOO COSINE CURLY10 DIXMAANB
 DIXMAANE1 DIXMAANH DIXMAANJ DIXMAANM1 DIXMAANP DIXON3DQ DQDRTIC DQRTIC EDENSCH EG2
 ENGVAL1 FLETBV3M FLETCHCR GENHUMPS GENROSE LIARWHD NONCVXU2 NONDQUAR POWER SPARSINE
@@ -24,8 +26,9 @@ SROSENBR TOINTGSS WOODS"""
 
 
 @functools.cache
-def problems(n):
-    """The scalable problems at size n, a multiple of 12 to suit their blocks."""
+def scalable(n):
+    """The scalable CUTEst problems, at the multiple of 12 that their blocks need."""
+    n = {50: 48, 200: 192, 1000: 1008}[n]
     sizes = {
         "CHAINWOO": {"n": n, "ns": n // 2 - 1},
         "WOODS": {"n": n, "ns": n // 4},
@@ -39,6 +42,9 @@ def problems(n):
     ]
 
 
+SETS = {"Test 14": luksan.at_size, "CUTEst": scalable}
+
+
 def named(name, vectors=20, **settings):
     """The named method, keeping that many vectors."""
     method = vmjax.METHODS[name]
@@ -48,123 +54,121 @@ def named(name, vectors=20, **settings):
     return dataclasses.replace(method, **settings)
 
 
-def outcomes(method, chosen):
+def by_name(vectors, *names):
+    return {name: named(name, vectors) for name in names}
+
+
+def with_settings(vectors, name, **settings):
+    label = ", ".join([name, *(f"{k}={v!r}" for k, v in settings.items())])
+    return {label: named(name, vectors, **settings)}
+
+
+def outcomes(method, problems):
     """`method` is one of ours, or NLopt's as (algorithm, vectors)."""
 
     def run(problem):
         if isinstance(method, tuple):
-            return peer(lambda p: peers.nlopt(p.fun, GTOL, MAXFEV, *method))(problem, 0)
-        return runner.run(problem, method, pad=False)
+            solver = peers.nlopt(problem.fun, GTOL, BUDGET, *method)
+            return peer(lambda _: solver, BUDGET)(problem, 0)
+        return runner.run(problem, method, maxfev=BUDGET)
 
-    return kept(f"papers {method!r}", run, chosen)
+    return kept(f"papers {method!r}", run, problems)
 
 
-def versus(method, baseline, n):
-    """Ratios of evaluations, on the problems that the baseline solves.
+def versus(method, baseline, problems):
+    """Two ratios of evaluations and the failures, where the baseline succeeds.
 
-    The papers divide totals. A failure adds the whole budget to the total, and is
-    left out of the geometric mean.
+    The papers divide totals, in which a failure counts for what it spent. The
+    geometric mean leaves failures out.
     """
-    pairs = zip(problems(n), outcomes(baseline, problems(n)), strict=True)
-    chosen = [p for p, outcome in pairs if outcome.solved]
-    base, new = outcomes(baseline, chosen), outcomes(method, chosen)
-    total = sum(o.nfev if o.solved else MAXFEV for o in new)
-    cell = f"{total / sum(o.nfev for o in base):.2f}, {ratio(new, base):.2f}"
-    failures = len(new) - solved(new)
-    return f"{cell} ({failures})" if failures else cell
+    pairs = zip(problems, outcomes(baseline, problems), strict=True)
+    problems = [p for p, outcome in pairs if outcome.solved]
+    base, new = outcomes(baseline, problems), outcomes(method, problems)
+    total = sum(o.nfev for o in new) / sum(o.nfev for o in base)
+    return f"{total:.2f}", f"{ratio(new, base):.2f}", len(new) - solved(new)
 
 
-def compare(title, methods, baseline, columns):
-    """`columns` are (n, vectors); methods are functions of the number of vectors."""
-    print(f"{title}: ratio of totals, geometric mean ratio (failures)\n")
-    header = ["method"]
-    for n, vectors in columns:
-        count = solved(outcomes(baseline(vectors), problems(n)))
-        header.append(f"n = {n}, {count} problems")
+def compare(title, methods, baseline, n):
+    sets = {name: at_size(n) for name, at_size in SETS.items()}
+    counts = (f"{solved(outcomes(baseline, v))} of {k}" for k, v in sets.items())
+    print(f"{title}, n = {n}. It solves {' and '.join(counts)}.\n")
+    header = [f"{k}: {what}" for k in sets for what in ("total", "mean", "failures")]
     rows = [
-        [name, *(versus(make(m), baseline(m), n) for n, m in columns)]
-        for name, make in methods.items()
+        [name, *(x for v in sets.values() for x in versus(method, baseline, v))]
+        for name, method in methods.items()
     ]
-    table(header, rows)
-
-
-def by_name(*names):
-    return {name: functools.partial(named, name) for name in names}
-
-
-def with_settings(name, **settings):
-    label = ", ".join([name, *(f"{k}={v!r}" for k, v in settings.items())])
-    return {label: functools.partial(named, name, **settings)}
-
-
-LBFGS = functools.partial(named, "lbfgs")
+    table(["method", *header], rows)
 
 
 def dense():
-    methods = by_name("shifted-bfgs", "shifted-hybrid", "shifted-dfp")
-    methods |= by_name("subspace-bfgs")
-    once = functools.partial(named, "bfgs", scaling="first")
-    compare("Against BFGS scaled once", methods, once, [(48, 100)])
+    """Tables 1 to 3 of section 3.6 of Vlcek and Luksan (2002)."""
+    methods = by_name(100, "shifted-bfgs", "shifted-hybrid", "shifted-dfp")
+    methods |= by_name(100, "subspace-bfgs")
+    compare("Against BFGS scaled once", methods, named("bfgs", scaling="first"), 50)
 
 
 def shifted():
-    variants = ("t1", "sbc", "snsbc", "nsbc", "dvsbc", "nbc")
-    methods = by_name(*(f"shifted-{v}" for v in variants), "var1", "var2")
-    compare("Against L-BFGS; 10 and 20 vectors", methods, LBFGS, [(48, 10), (192, 20)])
-    methods = by_name("shifted-snsbc", "var2")
-    compare("Against L-BFGS; 20 vectors", methods, LBFGS, [(1008, 20)])
+    """Tables 1 to 3 of their section 4.4."""
+    names = [f"shifted-{v}" for v in ("t1", "sbc", "snsbc", "nsbc", "dvsbc", "nbc")]
+    names += ["var1", "var2", "reduced-hessian", "lbfgs-diagonal"]
+    for n, vectors in ((50, 10), (200, 20), (1000, 20)):
+        title = f"Against L-BFGS with {vectors} vectors"
+        compare(title, by_name(vectors, *names), named("lbfgs", vectors), n)
 
 
 def reference():
-    methods = {}
-    for algorithm in ("LD_VAR1", "LD_VAR2"):
-        methods[f"NLopt {algorithm}"] = lambda m, algorithm=algorithm: (algorithm, m)
-    compare("Against L-BFGS; 20 vectors", methods, LBFGS, [(192, 20)])
+    """The authors' own code, as NLopt has it."""
+    methods = {f"NLopt {name}": (name, 20) for name in ("LD_VAR1", "LD_VAR2")}
+    compare("Against L-BFGS with 20 vectors", methods, named("lbfgs"), 200)
 
 
 def corrected():
-    methods = by_name("mbns", "bns-subsequent", "bns-previous")
-    methods |= with_settings("bns-previous", max_asymmetry=100)
-    methods |= with_settings("lbfgs", scaling="geometric")
-    compare("Against L-BFGS; 5 pairs", methods, LBFGS, [(1008, 10)])
+    """Table 2 of Vlcek and Luksan (2011)."""
+    methods = by_name(10, "bns-subsequent", "bns-previous", "mbns", "lbfgs-diagonal")
+    methods |= with_settings(10, "bns-previous", max_asymmetry=100)
+    compare("Against L-BFGS with 5 pairs", methods, named("lbfgs", 10), 1000)
+
+
+UNSCALED = named("lbfgs", scaling="none", initial=1.0)
 
 
 def subspace():
-    methods = by_name("gcg", "gcg-restart", "gcg-scaled", "reduced-hessian")
-    compare("Against L-BFGS; 20 vectors", methods, LBFGS, [(192, 20)])
+    """Table 2 of Buhmann and Siegel (2020): 10 vectors against 10 pairs."""
+    methods = by_name(10, "gcg", "gcg-restart", "gcg-scaled")
+    methods |= with_settings(10, "gcg", basis="gradients")
+    methods |= with_settings(20, "lbfgs", scaling="geometric")
+    compare("Against L-BFGS from H0 = I", methods, UNSCALED, 200)
+    compare("Against L-BFGS scaled by s'y / y'y", methods, named("lbfgs"), 200)
 
 
 def options():
-    methods = with_settings("gcg", basis="gradients")
-    methods |= with_settings("reduced-hessian", tolerance=1e-4)
+    """Section 2 of Vlcek and Luksan (2002)."""
+    methods = by_name(20, "reduced-hessian")
+    methods |= with_settings(20, "reduced-hessian", tolerance=1e-4)
     for dependent in ("exchange", "tilt"):
-        methods |= with_settings("reduced-hessian", dependent=dependent)
+        methods |= with_settings(20, "reduced-hessian", dependent=dependent)
     for discard in ("qr", "reflect-oldest", "reflect-least"):
-        methods |= with_settings("reduced-hessian", discard=discard)
-    compare("Against L-BFGS; 20 vectors", methods, LBFGS, [(192, 20)])
+        methods |= with_settings(20, "reduced-hessian", discard=discard)
+    compare("Against L-BFGS with 20 vectors", methods, named("lbfgs"), 200)
 
 
 def table3():
-    """The problems of Table 3 of Buhmann and Siegel, with m = 10, mostly smaller."""
-    names = ("NCB20", "CURLY10", "CURLY20", "CURLY30", "INDEFM", "NONCVXU2")
-    chosen = []
-    for name in names:
-        module = cutest_problems.subpackage(
-            f"_unconstrained_minimisation.{name.lower()}"
-        )
-        n = 5010 if name == "NCB20" else 1000
-        chosen.append(cutest_problems.Problem(getattr(module, name)(n=n)))
-    methods = {"lbfgs": named("lbfgs")}
-    methods["lbfgs, geometric"] = named("lbfgs", scaling="geometric")
-    methods |= {name: named(name, 10) for name in ("gcg-restart", "gcg-scaled")}
+    """The problems of Table 3 of Buhmann and Siegel, all but the first smaller."""
+    problems = [cutest_problems.ncb20()]
+    sizes = {"CURLY10": 200, "CURLY20": 200, "CURLY30": 200}
+    for name, n in (sizes | {"INDEFM": 1000, "NONCVXU2": 1000}).items():
+        module = f"_unconstrained_minimisation.{name.lower()}"
+        source = getattr(cutest_problems.subpackage(module), name)
+        problems.append(cutest_problems.Problem(source(n=n)))
+    methods = {"lbfgs, H0 = I": UNSCALED}
+    methods |= with_settings(20, "lbfgs", scaling="geometric") | by_name(20, "lbfgs")
+    methods |= by_name(10, "gcg-restart", "gcg-scaled")
+    columns = [outcomes(method, problems) for method in methods.values()]
     rows = [
-        [
-            name,
-            *(o.nfev if o.solved else f"{o.gradient:.0e}" for o in outcomes(m, chosen)),
-        ]
-        for name, m in methods.items()
+        [p.name, p.n, *(o.nfev if o.solved else "fails" for o in found)]
+        for p, *found in zip(problems, *columns, strict=True)
     ]
-    table(["method", *names], rows)
+    table(["problem", "n", *methods], rows)
 
 
 if __name__ == "__main__":

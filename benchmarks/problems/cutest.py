@@ -81,6 +81,25 @@ def unconstrained(size="all"):
     return [p for p in problems if size == "all" or (p.n <= SMALL) == (size == "small")]
 
 
+def ncb20(n=5010):
+    """Toint's NCB20. That of sif2jax weights a window by 1 / (10 i), not by 10 / i."""
+
+    def objective(v, _):
+        x, y = v[:-10], v[-10:]
+
+        def windows(values):
+            return sum(values[k : k + n - 30] for k in range(20))
+
+        band = 10 / np.arange(1, n - 29) * windows(x / (1 + x**2)) ** 2 - windows(x) / 5
+        ties = jnp.sum(x[:10] * x[10:20] * y + 2 * y**2) / 1e4
+        return jnp.sum(band) + jnp.sum(x**4) + ties + 2 * (n - 9)
+
+    y0 = np.r_[np.zeros(n - 10), np.ones(10)]
+    return Problem(
+        types.SimpleNamespace(name="NCB20", y0=y0, args=None, objective=objective)
+    )
+
+
 def family(name):
     """Problems that differ only in a number, a letter or a scaling share a family."""
     name = re.sub(r"^S(?=CURLY|BRYBND|ROSENBR)|^\d+", "", name)
