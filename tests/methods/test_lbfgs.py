@@ -60,7 +60,9 @@ def test_diagonal_lbfgs(own, memory):
                 s, y, corrections = new_s, new_y, corrections + 1
         stored.append((s, y))
         u, v = (w / np.linalg.norm(w) for w in (s / diagonal**0.5, y * diagonal**0.5))
-        w = 2 + 0.2 * N * max(1 - np.abs(u * v).sum() / 0.4, 0) ** 2
+        overlap = np.abs(u * v).sum()
+        sign = max(u @ v / overlap, min((2 / np.pi - overlap) / 0.1, 1))
+        w = 2 * sign**2 + 0.2 * N * max(1 - overlap / 0.4, 0) ** 2
         diagonal = diagonal * np.sqrt((1 + w * u**2) / (1 + w * v**2))
         check(driver, np.diag(diagonal) * (s @ y) / (y**2 @ diagonal), stored[-memory:])
     assert corrections > 0

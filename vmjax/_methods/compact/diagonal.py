@@ -22,6 +22,11 @@ same size, as they would have for a diagonal Hessian inv(M):
 For w = 2 that is, to first order, the update of Gilbert and Lemarechal (1989). It
 needs about n steps to rescale n variables, so w grows to a share of n where the
 *overlap* sum|u_i v_i| shows bad scaling: unrelated normal vectors have 2 / pi.
+
+While M stays, the directions on a quadratic are conjugate, and reach the minimum in
+about n steps. Every move of M spoils that. So w falls towards 0 unless there is a sign
+that moving pays: an overlap below chance, or s and y that agree in the signs of their
+entries, as they do where the Hessian is nearly diagonal.
 """
 
 import dataclasses
@@ -47,11 +52,14 @@ from vmjax._problem.layout import Layout
 # A pair is corrected while (alpha - beta)^2 b0, which is zero on a quadratic, is under
 # this share of the new b. No correction took 1.12; shares of 0.01 and 1, 1.00 and 1.04.
 ASYMMETRY = 0.1
-# w = 2 + RATE n (1 - overlap / FAIR_OVERLAP)^2. A rate of 0 took 1.11 and left badly
+# w gains RATE n (1 - overlap / FAIR_OVERLAP)^2. A rate of 0 took 1.11 and left badly
 # scaled problems unsolved; M = I took 1.37. A fair overlap of 0.7 took 1.00, but lets
 # chance move M, which tripled the work on Wood's function from moved starts.
 RATE = 0.2
 FAIR_OVERLAP = 0.4
+# An overlap this far below 2 / pi is a sure sign. On 19 drawn fits, meshes and
+# quadratics, 0.24 took 1.03; with no sign from the overlap, 1.10.
+BELOW_CHANCE = 0.1
 
 
 class DiagonalLBFGSState(NamedTuple):
@@ -140,7 +148,9 @@ class DiagonalLBFGS(Method):
         a, c = dot(y, y * old), dot(s, s / old)
         overlap = dot(abs(s), abs(y)) / jnp.sqrt(a) / jnp.sqrt(c)
         lack = jnp.maximum(1 - overlap / FAIR_OVERLAP, 0)
-        w = 2 + RATE * vectors.size(s) * lack**2
+        agreement = pair.b / jnp.sqrt(a) / jnp.sqrt(c) / overlap  # s'y / |s|'|y|
+        sign = jnp.clip((2 / jnp.pi - overlap) / BELOW_CHANCE, agreement, 1)
+        w = 2 * sign**2 + RATE * vectors.size(s) * lack**2
         sound = pair.usable & jnp.isfinite(w / a + w / c + a + c)
         info = jnp.finfo(a.dtype)
 
