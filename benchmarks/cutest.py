@@ -1,6 +1,8 @@
 """Problems solved and evaluations on CUTEst, beside the peers.
 
 python benchmarks/cutest.py
+
+vmjax's loop is stepped by `harness/runner.py`, which spares most compilations.
 """
 
 from pathlib import Path
@@ -33,7 +35,7 @@ def ours(method):
 
 
 SOLVERS = {
-    "vmjax default": peer(lambda p: peers.ours(p.fun, GTOL, MAXFEV)),
+    "vmjax default": ours(None),
     "vmjax lbfgs": ours("lbfgs"),
     "vmjax bfgs": ours("bfgs"),
     "Optax L-BFGS": peer(lambda p: peers.optax_lbfgs(p.fun, GTOL, MAXFEV)),
@@ -70,13 +72,14 @@ def compare(title, names, problems, seed=0):
                 name,
                 solved(found),
                 ratio(found, baseline),
-                f"{solved(halves[0])} of {len(held)}",
+                solved(halves[0]),
                 ratio(*halves),
-                f"{higher} / {lower}",
+                higher,
+                lower,
             )
         )
-    header = ["solver", "solved", "evaluations", "held out: solved", "evaluations"]
-    table([*header, "ends higher / lower than Optax"], rows)
+    header = ["solver", "solved", "evaluations", f"solved of {len(held)} held out"]
+    table([*header, "evaluations", "ends higher than Optax", "ends lower"], rows)
 
 
 def draw_profiles(groups):
@@ -110,15 +113,19 @@ def draw_profiles(groups):
 
 def main():
     small, large = map(cutest_problems.unconstrained, ("small", "large"))
+    for problem in small + large:
+        problem.share = 0.1
     groups = {
         f"n <= {SMALL}": (list(SOLVERS), small),
         f"n > {SMALL}": ([name for name in SOLVERS if name not in SMALL_ONLY], large),
     }
     for title, (names, problems) in groups.items():
         compare(title, names, problems)
+    dense = ratio(outcomes("vmjax bfgs", small), outcomes("SciPy BFGS", small))
+    print(f"vmjax bfgs against SciPy BFGS: {dense:.2f}\n")
     for title, (_, problems) in groups.items():
         compare(
-            f"{title}, starts moved by 5%", ["vmjax default", BASELINE], problems, 1
+            f"{title}, starts moved by 10%", ["vmjax default", BASELINE], problems, 1
         )
     draw_profiles(groups)
 

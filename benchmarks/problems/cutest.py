@@ -31,6 +31,7 @@ LEFT_OUT = {
 
 class Problem:
     box = None
+    share = 0.05  # how far `start` moves
 
     def __init__(self, source):
         self.name = source.name
@@ -47,7 +48,7 @@ class Problem:
         return jax.jit(jax.value_and_grad(self.fun))
 
     def start(self, seed=0):
-        return moved(self.x0, seed)
+        return moved(self.x0, seed, self.share)
 
 
 def moved(x0, seed, share=0.05):
