@@ -13,6 +13,7 @@ from vmjax._api.result import Result
 from vmjax._api.scipy.door import as_scipy
 from vmjax._api.solver import Solver
 from vmjax._api.watch.plot import plot_history
+from vmjax._constraints.forms import Constraint
 from vmjax._core import export as _export
 from vmjax._core.status import Status
 from vmjax._methods.broyden import Broyden
@@ -42,6 +43,7 @@ __all__ = [
     "Backtracking",
     "Bounds",
     "Broyden",
+    "Constraint",
     "CorrectedBNS",
     "DiagonalLBFGS",
     "FixedStep",

@@ -189,9 +189,6 @@ def test_failures_have_scipys_status():
 
 
 def test_wrong_calls():
-    for constraints in ({"type": "eq", "fun": sum}, optimize.LinearConstraint([1, 1])):
-        with pytest.raises(ValueError, match="constraints"):
-            minimize(constraints=constraints)
     with pytest.raises(ValueError, match="one real number"):
         minimize(lambda x: x)
     with pytest.raises(ValueError, match="jac must return 2"):

@@ -6,13 +6,15 @@ from typing import Any, Unpack, overload
 
 from jax import Array
 
-from vmjax._api.assembly import as_arguments, assemble
+from vmjax._api.assembly import as_arguments
+from vmjax._api.constrained import assembler, solve_constrained
 from vmjax._api.result import Result
 from vmjax._api.solve import solve
 from vmjax._api.types import (
     Args,
     BoundsLike,
     Callback,
+    ConstraintsLike,
     Derivative,
     Flat,
     Function,
@@ -20,6 +22,7 @@ from vmjax._api.types import (
     MinimizeOptions,
     Tree,
 )
+from vmjax._constraints.forms import as_list
 from vmjax._core.checks import transfers
 from vmjax._core.types import PyTree, Scalar
 from vmjax._loop.state import State
@@ -51,6 +54,7 @@ def minimize(
     has_aux: bool = False,
     bounds: BoundsLike | None = None,
     fixed: PyTree = None,
+    constraints: ConstraintsLike = (),
     gtol: Scalar | None = None,
     ftol: Scalar | None = None,
     xtol: Scalar | None = None,
@@ -66,8 +70,8 @@ def minimize(
     It works eagerly and under `jit`, `vmap` and `scan`. With no tolerance given it
     runs until rounding stops it, whatever the units of f and x. Numerical failure
     is a status, never an exception. The result can be differentiated with respect
-    to `args`, `bounds`, fixed values and what `fun` closes over; after a failure
-    that gives NaN.
+    to `args`, `bounds`, the limits of constraints, fixed values and what `fun` closes
+    over; after a failure that gives NaN.
 
     Args:
         fun: `fun(x, *args)`, returning one real number.
@@ -84,6 +88,10 @@ def minimize(
             with None for no limit. `fun` is evaluated only inside them.
         fixed: A pytree prefix of `x0` with booleans, for whole leaves or single
             entries. What is True keeps its start, whatever its bounds.
+        constraints: A `Constraint`, SciPy's dict, `NonlinearConstraint` or
+            `LinearConstraint`, or a list of them. They hold at the solution, but not
+            on the way. A dense method then runs SQP, and any other an augmented
+            Lagrangian; g below is the gradient of the Lagrangian.
         gtol: Succeed when max|g| <= gtol, over the variables that no bound holds back.
         ftol: Succeed when a step changes f by at most this share of |f|.
         xtol: Succeed when max|step| is at most this share of max|x|.
@@ -107,8 +115,8 @@ def minimize(
         >>> print(result.success, result.x.round(4))
         True [3. 3.]
     """
-    x0 = as_parameters(x0)
-    loop, layout = assemble(
+    x0, given = as_parameters(x0), as_list(constraints)
+    loop, layout = assembler(given)(
         fun,
         x0,
         as_arguments(args),
@@ -124,4 +132,5 @@ def minimize(
         maxiter=maxiter,
         maxfev=maxfev,
     )
-    return solve(loop, layout, x0, state, history, callback, progress)
+    run = solve_constrained if given else solve
+    return run(loop, layout, x0, state, history, callback, progress)

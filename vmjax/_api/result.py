@@ -147,6 +147,20 @@ class Result(Generic[X]):
         return self.status == int(Status.CONVERGED)
 
     @property
+    def multipliers(self) -> Array:
+        """For each value of the constraints, the change in `fun` per unit of its limit.
+
+        They come as one flat array, in the order given: positive at a lower limit,
+        negative at an upper one, and zero where neither holds x back.
+        """
+        return jnp.zeros((*self.fun.shape, 0), self.fun.dtype)
+
+    @property
+    def maxcv(self) -> Array:
+        """The largest violation of a constraint at `x`; zero if there is none."""
+        return jnp.zeros_like(self.fun)
+
+    @property
     def message(self) -> str:
         """What happened and what to try; for a batch, a line for each status."""
         if is_tracer(self.status):

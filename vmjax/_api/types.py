@@ -20,6 +20,7 @@ from typing import (
 import numpy as np
 from jax import Array
 
+from vmjax._constraints.forms import Constraint
 from vmjax._core.types import HasArray, PyTree, Scalar
 from vmjax._loop.state import State
 from vmjax._methods.gauss_newton.names import FitMethodName
@@ -61,6 +62,8 @@ Callback: TypeAlias = Callable[[Any], object]
 # A (min, max) for each variable; but for a fit, as in SciPy, one (lower, upper).
 BoundsLike: TypeAlias = Bounds | SciPyBounds | Iterable[Iterable[Any]] | HasArray
 FitBoundsLike: TypeAlias = Bounds | SciPyBounds | Iterable[Any]
+ConstraintLike: TypeAlias = Constraint | SciPyBounds | Mapping[str, Any]
+ConstraintsLike: TypeAlias = ConstraintLike | Iterable[ConstraintLike] | None
 
 
 class _Options(TypedDict, total=False):
@@ -82,6 +85,7 @@ class _Options(TypedDict, total=False):
 class MinimizeOptions(_Options, total=False):
     method: MethodLike | None
     bounds: BoundsLike | None
+    constraints: ConstraintsLike
 
 
 class BatchOptions(MinimizeOptions, total=False):

@@ -10,16 +10,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._api.assembly import as_arguments, assemble
+from vmjax._api.assembly import as_arguments
 from vmjax._api.batch.devices import check_devices, spread, trace_for_devices
 from vmjax._api.batch.pool import Pool
 from vmjax._api.batch.problems import spell_out, take_rows
+from vmjax._api.constrained import assembler
 from vmjax._api.result import Result
 from vmjax._api.types import (
     Args,
     BatchOptions,
     BoundsLike,
     Callback,
+    ConstraintsLike,
     Derivative,
     Flat,
     Function,
@@ -27,6 +29,7 @@ from vmjax._api.types import (
     Tree,
 )
 from vmjax._api.watch import bars, monitor
+from vmjax._constraints.forms import as_list
 from vmjax._core.checks import transfers
 from vmjax._core.jax_compat import is_transformed
 from vmjax._core.settings import check_integer
@@ -66,6 +69,7 @@ def minimize_batch(
     has_aux: bool = False,
     bounds: BoundsLike | None = None,
     fixed: PyTree = None,
+    constraints: ConstraintsLike = (),
     gtol: Scalar | None = None,
     ftol: Scalar | None = None,
     xtol: Scalar | None = None,
@@ -127,7 +131,7 @@ def minimize_batch(
     )
     count = len(rows[0])
     seen: dict[str, Any] = {}
-    transformed = is_transformed()
+    transformed, assemble = is_transformed(), assembler(as_list(constraints))
 
     def build(one: dict[str, Any]) -> Any:
         loop, layout = assemble(

@@ -15,10 +15,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vmjax._api.batch.problems import Problems, row_shapes
+from vmjax._api.constrained import with_constraints, with_derivatives
 from vmjax._api.result import History, Result
 from vmjax._api.solve import begin, finish, notify
 from vmjax._api.watch import bars, monitor
 from vmjax._api.watch.bars import Tally
+from vmjax._constraints.common import ConstrainedLoop
 from vmjax._core.kernel import could_fit, is_one_kernel
 from vmjax._core.settings import array_field, settings
 from vmjax._core.status import RUNNING
@@ -71,6 +73,8 @@ class Pool:
     def _finish(self, row: list[Array], run: Run) -> Result:
         loop, _, state = self.problems(row)
         result = finish(loop, run, self.layout)
+        if isinstance(loop, ConstrainedLoop):
+            result = with_constraints(loop, run.state, result)
         if state is not None:
             nhev = result.nhev - loop.method.hessian_products(state.metric)
             result = dataclasses.replace(result, nhev=nhev)
@@ -104,6 +108,8 @@ class Pool:
     def _with_derivatives(self, row: list[Array], solved: Result) -> Result:
         """The identity, but for its derivatives with respect to the problem."""
         layout, (loop, leaves, _) = self.layout, self.problems(row)
+        if isinstance(loop, ConstrainedLoop):
+            return with_derivatives(loop, layout, leaves, solved)
         x, g = layout.join(solved.x), layout.pack(solved.jac, gradient=True)
         point = Point(x, solved.fun, g, solved.aux, loop.problem.evaluate(x).local)
         run = self._begin(row)

@@ -15,12 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from vmjax._api.assembly import assemble, require_pairs_only, signature
+from vmjax._api.constrained import with_constraints
+from vmjax._api.scipy.constraints import HostConstraint, report, solve_on_host
 from vmjax._api.scipy.objective import HostObjective
 from vmjax._api.scipy.options import Options
 from vmjax._api.solve import begin, finish
 from vmjax._api.types import (
     MethodLike,
 )
+from vmjax._constraints import forms
 from vmjax._core.checks import transfers
 from vmjax._core.status import RUNNING, Status
 from vmjax._loop import stopping
@@ -30,6 +33,7 @@ from vmjax._loop.stopping import Evidence
 from vmjax._methods.names import named
 from vmjax._methods.newton.protocol import by_differences, for_caller
 from vmjax._methods.protocol import Method
+from vmjax._problem.bounds import as_box
 from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Point, Problem
 
@@ -149,11 +153,7 @@ class _Minimizer:
 
         from vmjax._api.scipy.hessian import for_scipy
 
-        if constraints:
-            raise ValueError(
-                "vmjax handles bounds, but no other constraints. Use SciPy's "
-                'method="SLSQP" or "trust-constr" for those.'
-            )
+        hosts = [HostConstraint(one, args) for one in forms.as_list(constraints)]
         if np.iscomplexobj(x0):
             raise TypeError("x0 must be real here; vmjax.minimize takes complex ones.")
         if hess is not None or hessp is not None:
@@ -172,9 +172,7 @@ class _Minimizer:
             jax.enable_x64, jax.dtypes.canonicalize_dtype(float) == np.float64
         )
         with jax.enable_x64(True):
-            settings = options.for_minimize(x0.size)
-            loop, layout = assemble(None, x0, (), asks=True, bounds=bounds, **settings)
-            box = loop.problem.box or (-np.inf, np.inf)
+            box = as_box(bounds, x0, Layout.of(x0), pairs=True) or (-np.inf, np.inf)
             lower, upper = (np.broadcast_to(side, x0.shape) for side in box)
             steps = options.eps, options.finite_diff_rel_step
             objective = HostObjective(fun, args, jac, lower, upper, *steps)
@@ -185,9 +183,13 @@ class _Minimizer:
                     visited.append(x.copy())
                 listener(x, f)
 
-            run = _drive(
-                loop, layout, objective, visited[0], options, hear, as_the_user
-            )
+            more = objective, visited[0], options, hear, as_the_user
+            if hosts:
+                loop, layout, run = solve_on_host(hosts, bounds, *more)
+            else:
+                chosen = {"bounds": bounds, **options.for_minimize(x0.size)}
+                loop, layout = assemble(None, x0, (), asks=True, **chosen)
+                run = _drive(loop, layout, *more)
             found = _finish(loop, run, layout)
             status, message = options.verdict(
                 Status(int(found.status)), loop, jac is not None
@@ -204,7 +206,9 @@ class _Minimizer:
                 nfev=objective.nfev,
                 njev=objective.njev,
             )
-        if jac is None and not objective.traceable:
+            if hosts:
+                report(result, loop, with_constraints(loop, run.state, found))
+        if objective.differenced:
             result.jac[lower == upper] = np.nan  # There was no room for a difference.
         if options.return_all:
             result.allvecs = visited
@@ -221,8 +225,8 @@ def as_scipy(method: MethodLike | None = None) -> Callable[..., Any]:
     The objective may be any Python code. It is called with float64 NumPy arrays, under
     the caller's own JAX settings. `jac`, `args`, `bounds`, `callback` and the options
     of BFGS and L-BFGS-B mean what they do in SciPy; `tol` sets only `gtol`, as for
-    BFGS. Constraints are refused. It also serves as the local method of `basinhopping`,
-    `shgo` and `dual_annealing`.
+    BFGS. With `constraints` the result has `multipliers` and `maxcv`. It also serves as
+    the local method of `basinhopping`, `shgo` and `dual_annealing`.
 
     Args:
         method: A name in `METHODS` or a method object, among those that need only

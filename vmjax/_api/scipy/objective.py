@@ -61,6 +61,7 @@ class HostObjective:
     step: Any = None
     relative_step: Any = None
     coarse: bool = False
+    begins_coarse: bool = True
     traceable: bool = False
     precision: Precision = dataclasses.field(default_factory=Precision)
     nfev: int = 0
@@ -78,17 +79,21 @@ class HostObjective:
                 return self._by_jax(x)
             except (TypeError, ValueError, IndexError, AttributeError):
                 self.traceable = False  # An error of its own will come again below.
-        self.coarse |= self.njev == 1
+        self.coarse |= self.begins_coarse and self.njev == 1
         if not np.isfinite(f):
             return f, np.full_like(x, np.nan)
         while True:  # The differences may show that their step was too short.
-            eps, g = self.eps, self._differences(x, f)
+            eps, g = self.eps, self.differences(self._value, x, f, self.eps)
             if eps == self.eps:
                 return f, g
 
     @property
     def eps(self) -> float:
         return self.precision.eps
+
+    @property
+    def differenced(self) -> bool:
+        return self.jac is None and not self.traceable
 
     def _value(self, x: np.ndarray) -> np.float64:
         self.nfev += 1
@@ -112,9 +117,9 @@ class HostObjective:
         self.precision.note(x, np.float64(f), f.dtype)
         return np.float64(f), np.asarray(g, float)
 
-    def _offsets(self, x: np.ndarray) -> list[np.ndarray]:
+    def _offsets(self, x: np.ndarray, eps: float) -> list[np.ndarray]:
         """One or two steps for each variable, all inside the bounds."""
-        h = self.eps ** (1 / 2 if self.coarse else 1 / 3) * np.maximum(np.abs(x), 1)
+        h = eps ** (1 / 2 if self.coarse else 1 / 3) * np.maximum(np.abs(x), 1)
         if self.step is not None or self.relative_step is not None:
             given = self.relative_step * np.abs(x) if self.step is None else self.step
             h = np.where(x + given != x, np.abs(given), h)
@@ -129,23 +134,32 @@ class HostObjective:
         central = (down >= h) & (up >= h)
         return [np.where(central, h, inward), np.where(central, -h, 2 * inward)]
 
-    def _differences(self, x: np.ndarray, f: np.float64) -> np.ndarray:
-        places = [np.clip(x + h, self.lower, self.upper) for h in self._offsets(x)]
-        g, moved = np.zeros_like(x), x.copy()
+    def differences(
+        self, value: Callable[[np.ndarray], Any], x: np.ndarray, f: Any, eps: float
+    ) -> np.ndarray:
+        """A row of slopes for each variable, of a function that is `f` at x."""
+        places = [np.clip(x + h, self.lower, self.upper) for h in self._offsets(x, eps)]
+        g, moved = np.zeros((x.size, *np.shape(f))), x.copy()
         for i, start in enumerate(x.tolist()):
-            slopes = {}
+            values = {}
             for place in places:
                 moved[i] = place[i]
                 h = float(place[i]) - start
                 if h != 0:  # A fixed variable has no slope that can be measured.
-                    slopes[h] = (float(self._value(moved)) - float(f)) / h
+                    values[h] = value(moved)
             moved[i] = start
-            if len(slopes) == 2:  # Each is g + h f''/2.
-                (h, first), (k, second) = slopes.items()
-                g[i] = (k * first - h * second) / (k - h)
-            else:
-                g[i] = sum(slopes.values())
+            g[i] = _slope(f, values)
         return g
+
+
+def _slope(f: Any, values: dict[float, Any]) -> Any:
+    """From the values at none, one or two offsets."""
+    with np.errstate(all="ignore"):
+        slopes = {h: (value - f) / h for h, value in values.items()}
+        if len(slopes) < 2:
+            return sum(slopes.values())
+        (h, first), (k, second) = slopes.items()  # Each is g + h f''/2.
+        return (k * first - h * second) / (k - h)
 
 
 def _as_gradient(output: Any, x: np.ndarray) -> np.ndarray:

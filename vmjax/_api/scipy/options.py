@@ -25,6 +25,7 @@ _CODES = {
     Status.MAXITER: 1,
     Status.MAXFEV: 1,
     Status.NOT_FINITE: 3,
+    Status.INFEASIBLE: 4,
     Status.CALLBACK: 99,
 }
 _MESSAGES = {
@@ -108,6 +109,11 @@ class Options:
             "maxiter": self.maxiter,
         }
 
+    def for_constraints(self) -> dict[str, Any]:
+        """The same with constraints, where only a `gtol` that is given counts."""
+        names = "method", "search", "gtol", "maxiter"
+        return {name: getattr(self, name) for name in names}
+
     def met(self, before: float, after: Point, problem: Problem) -> bool:
         """The tests of a step that SciPy defines otherwise than the loop does."""
         f = float(after.f)
@@ -122,6 +128,7 @@ class Options:
         """SciPy's status, and a message."""
         like_lbfgsb = loop.problem.box is not None or loop.method.traits.limited_memory
         strict = self.gtol is not None and self.ftol is None and not like_lbfgsb
+        strict &= isinstance(loop, Loop)  # With constraints, `tol` is SLSQP's.
         if status == Status.PRECISION_LIMIT and not strict:
             # L-BFGS-B's test on the fall in f would have passed long before.
             return 0, "Converged: rounding errors allow no lower value."

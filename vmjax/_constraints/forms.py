@@ -1,0 +1,307 @@
+"""Constraints, in the forms that users give them, and as one function with limits."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vmjax._core.jax_compat import is_tracer
+from vmjax._core.settings import array_field, settings
+from vmjax._linalg.factorizations import SMALL
+from vmjax._linalg.vectors import matmul
+from vmjax._loop.tangents import Derivative
+from vmjax._problem.bounds import _as_array, _holds_a_point
+from vmjax._problem.layout import Layout, is_array
+from vmjax._problem.objective import _UNTRACEABLE
+from vmjax._problem.prefixes import brief, broadcasts, spread
+from vmjax._problem.tracing import trace
+
+
+@settings
+class Constraint:
+    """The condition lower <= fun(x) <= upper. Equal limits make it an equality.
+
+    It is a pytree whose leaves are the limits, so they can be traced, mapped and
+    differentiated.
+
+    Args:
+        fun: `fun(x)`, returning a real number, an array or a pytree of them. If it
+            needs more arguments than x, or takes `*args`, it is called as the
+            objective is: `fun(x, *args)`.
+        lower: The least values: None (no limit), a number, an array that broadcasts
+            to the values, or a pytree prefix of them.
+        upper: The greatest values, likewise.
+
+    Examples:
+        >>> import jax.numpy as jnp, vmjax
+        >>> disc = vmjax.Constraint(lambda x: jnp.sum(x**2), upper=2)
+        >>> result = vmjax.minimize(jnp.sum, [1, 0], constraints=disc)
+        >>> print(result.x.round(3), result.multipliers.round(3))
+        [-1. -1.] [-0.5]
+    """
+
+    fun: Callable[..., Any]
+    lower: Any = array_field()
+    upper: Any = array_field()
+
+    def __post_init__(self) -> None:
+        if not callable(self.fun):
+            raise TypeError(f"fun must be a function of x; got {brief(self.fun)}.")
+        if self.lower is None and self.upper is None:
+            raise ValueError(
+                "A Constraint needs lower, upper or both. For fun(x) = 0 write "
+                "Constraint(fun, 0, 0), and for fun(x) >= 0, Constraint(fun, 0)."
+            )
+
+
+class Given(NamedTuple):
+    """One constraint, whatever its form was."""
+
+    name: str
+    fun: Callable[..., Any]  # of x and the objective's args
+    lower: Any
+    upper: Any
+    jac: Callable[..., Any] | None = None  # likewise; for code that JAX cannot trace
+
+
+@settings
+class Constraints:
+    """All constraints, as one vector of values.
+
+    Attributes:
+        names: Of each constraint that was given, with the number of its values.
+        values: x -> c. None if the caller evaluates.
+    """
+
+    names: tuple[tuple[str, int], ...]
+    values: Any = array_field()
+    lower: Array = array_field()
+    upper: Array = array_field()
+
+    def violation(self, c: Array) -> Array:
+        """How far each value is above its limits, or below them if negative."""
+        return c - jnp.clip(c, self.lower, self.upper)
+
+    def linearize(self, x: Array) -> tuple[Array, Array]:
+        """c and J, by the cheaper of the modes that the functions have."""
+        m, derivative = len(self.lower), Derivative(self.values, x, 0)
+        by_rows = derivative.has_reverse and (m <= x.size or not derivative.has_forward)
+        c, product = (jax.vjp if by_rows else jax.linearize)(self.values, x)
+        count = m if by_rows else x.size
+
+        def one(i: Array) -> Array:
+            found = product((jnp.arange(count, dtype=i.dtype) == i).astype(x.dtype))
+            return found[0] if by_rows else found
+
+        # Products with a whole matrix would keep a small solve from being one kernel.
+        at_once = None if count <= SMALL else min(count, 64)
+        stack = lax.map(one, jnp.arange(count, dtype=jnp.int32), batch_size=at_once)
+        return c, stack if by_rows else stack.T
+
+    def distance(self, c: Array) -> Array:
+        """From each value to its nearer limit."""
+        return jnp.minimum(abs(c - self.lower), abs(c - self.upper))
+
+
+def _name(place: str, fun: Any) -> str:
+    own = getattr(fun, "__name__", "")
+    return f"{place} ({own})" if own.isidentifier() else place
+
+
+def _takes_args(fun: Callable[..., Any]) -> bool:
+    try:
+        parameters = list(inspect.signature(fun).parameters.values())
+    except (ValueError, NameError):  # A built-in, or an annotation that is undefined.
+        return False
+    return any(
+        p.kind is p.VAR_POSITIONAL or (p.default is p.empty and p.kind < p.KEYWORD_ONLY)
+        for p in parameters[1:]
+    )
+
+
+def _with_own(fun: Any, args: Any = ()) -> Any:
+    return (lambda x, _: fun(x, *args)) if callable(fun) else None
+
+
+def _from_dict(given: Mapping[str, Any], place: str) -> Given:
+    kind, fun = str(given.get("type")).lower(), given.get("fun")
+    known = given.keys() <= {"type", "fun", "jac", "args"}
+    if kind not in ("eq", "ineq") or not callable(fun) or not known:
+        raise ValueError(
+            f'{place}, as a dict, needs "type" ("eq" or "ineq") and "fun" (a '
+            f'function), and may have "jac" and "args"; got {brief(given)}.'
+        )
+    args, upper = given.get("args", ()), 0.0 if kind == "eq" else None
+    args = args if isinstance(args, tuple | list) else (args,)
+    jac = _with_own(given.get("jac"), args)
+    return Given(_name(place, fun), _with_own(fun, args), 0.0, upper, jac)
+
+
+def _from_matrix(given: Any, place: str) -> Given:
+    matrix = given.A
+
+    def times(x: Any, _: Any) -> Any:
+        leaves = [leaf for leaf in jax.tree.leaves(x) if is_array(leaf)]
+        leaves = [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+        if (n := sum(leaf.size for leaf in leaves)) != matrix.shape[1]:
+            raise ValueError(
+                f"{place} has a matrix with {matrix.shape[1]} columns, but x0 has {n} "
+                "variables."
+            )
+        if isinstance(x, np.ndarray):
+            return matrix @ x
+        flat = jnp.concatenate([leaf.reshape(-1) for leaf in leaves])
+        if not hasattr(matrix, "tocoo"):
+            return matmul(jnp.asarray(np.asarray(matrix), flat.dtype), flat)
+        entries = matrix.tocoo()
+        terms = jnp.asarray(entries.data, flat.dtype) * flat[entries.col]
+        return jax.ops.segment_sum(terms, entries.row, matrix.shape[0])
+
+    return Given(place, times, given.lb, given.ub, lambda x, _: matrix)
+
+
+def _read(given: Any, place: str) -> Given:
+    if isinstance(given, Constraint):
+        fun, shares = given.fun, _takes_args(given.fun)
+        call = (lambda x, args: fun(x, *args)) if shares else _with_own(fun)
+        return Given(_name(place, fun), call, given.lower, given.upper)
+    if isinstance(given, Mapping):
+        return _from_dict(given, place)
+    if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
+        raise TypeError(
+            f"{place} must be a vmjax.Constraint(fun, lower, upper), or SciPy's dict, "
+            f"NonlinearConstraint or LinearConstraint; got {brief(given)}. Limits on "
+            "x itself go in bounds."
+        )
+    if np.any(getattr(given, "keep_feasible", False)):
+        raise ValueError(
+            f"{place} has keep_feasible=True, but only bounds hold at every point "
+            "that is evaluated. Leave it out, or write the limit as bounds."
+        )
+    if hasattr(given, "A"):
+        return _from_matrix(given, place)
+    fun, jac = _with_own(given.fun), _with_own(given.jac)
+    return Given(_name(place, given.fun), fun, given.lb, given.ub, jac)
+
+
+def as_list(constraints: Any) -> list[Given]:
+    """One constraint or a sequence of them; empty if there is none."""
+    if constraints is None or (isinstance(constraints, Mapping) and not constraints):
+        return []
+    if not isinstance(constraints, list | tuple | Iterator | np.ndarray):
+        constraints = [constraints]
+    return [_read(one, f"constraints[{i}]") for i, one in enumerate(constraints)]
+
+
+def as_values(output: Any, name: str) -> Any:
+    """What a constraint returned, as a pytree of real arrays."""
+    if type(output) in (list, tuple) and all(
+        np.isscalar(v) or (is_array(v) and not v.shape) for v in output
+    ):
+        output = (jnp if any(map(is_tracer, output)) else np).asarray(output)
+    leaves = jax.tree.leaves(output)
+    if not leaves or not all(
+        (is_array(leaf) or isinstance(leaf, int | float))
+        and np.dtype(getattr(leaf, "dtype", type(leaf))).kind not in "bcOU"
+        for leaf in leaves
+    ):
+        raise TypeError(
+            f"{name} must return real numbers; got {brief(output)}. Write x[0] >= 1 as "
+            "vmjax.Constraint(lambda x: x[0], lower=1)."
+        )
+    return output
+
+
+def _side(side: Any, shapes: Any, missing: float, name: str, dtype: Any) -> list[Any]:
+    """One side's limits, as a flat array for each leaf of the values."""
+    leaves = jax.tree.leaves(shapes)
+    try:
+        parts = spread(side, shapes, name, "")
+    except ValueError:
+        raise ValueError(
+            f"{name} must be a number or follow the structure of the values, "
+            f"{jax.tree.map(np.shape, shapes)}; got {brief(side)}."
+        ) from None
+    flat = []
+    for part, leaf in zip(parts, leaves, strict=True):
+        array = _as_array(part, missing, name)
+        array = array.reshape(()) if array.shape == (1,) else array
+        if not broadcasts(array.shape, leaf.shape):
+            raise ValueError(
+                f"{name} has shape {array.shape}, which does not broadcast to the "
+                f"shape {leaf.shape} of its values."
+            )
+        xp: Any = jnp if is_tracer(array) else np
+        with np.errstate(over="ignore"):
+            flat.append(xp.broadcast_to(xp.asarray(array, dtype), leaf.shape).ravel())
+    return flat
+
+
+def _joined(parts: list[Any]) -> Any:
+    return (jnp if any(map(is_tracer, parts)) else np).concatenate(parts)
+
+
+def with_limits(given: list[Given], shapes: list[Any], dtype: Any) -> Constraints:
+    """The checked limits of constraints whose values have these shapes."""
+    names, lowers, uppers = [], [], []
+    for one, shape in zip(given, shapes, strict=True):
+        lower, upper = (
+            _joined(_side(side, shape, end, f"The {word} limit of {one.name}", dtype))
+            for side, end, word in [
+                (one.lower, -math.inf, "lower"),
+                (one.upper, math.inf, "upper"),
+            ]
+        )
+        valid = _holds_a_point(lower, upper)
+        if is_tracer(valid):  # NaN ends the solve as NOT_FINITE, as with bounds.
+            lower = jnp.where(valid, lower, jnp.nan)
+        elif not valid.all():
+            at = int(np.argmin(valid))
+            raise ValueError(
+                f"{one.name} leaves no room{f' in entry {at}' * (valid.size > 1)}: "
+                f"lower is {lower[at]} and upper is {upper[at]}. Lower must not exceed "
+                "upper, and neither may be NaN; write None for no limit."
+            )
+        names.append((one.name, len(lower)))
+        lowers.append(lower)
+        uppers.append(upper)
+    return Constraints(tuple(names), None, _joined(lowers), _joined(uppers))
+
+
+def traced(
+    given: list[Given], x0: Any, layout: Layout, args: Any, owner: Any
+) -> Constraints:
+    """Trace the constraints, as functions of the solver's vector."""
+    shapes: list[Any] = []
+
+    def one_output(one: Given, x: Any, args: Any) -> Any:
+        try:
+            return as_values(one.fun(x, args), one.name)
+        except _UNTRACEABLE as error:
+            raise TypeError(
+                f"JAX cannot trace {one.name} (the cause is shown above). Write it "
+                "with jax.numpy, and jnp.where in place of `if`. To keep NumPy code, "
+                "use scipy.optimize.minimize(..., method=vmjax.as_scipy())."
+            ) from error
+
+    def values(x: Any, args: Any) -> Array:
+        outputs = [one_output(one, layout.unpack(x, x0), args) for one in given]
+        shapes[:] = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), layout.dtype), outputs
+        )
+        leaves = jax.tree.leaves(outputs)
+        return jnp.concatenate(
+            [jnp.ravel(jnp.asarray(v, layout.dtype)) for v in leaves]
+        )
+
+    x = jax.eval_shape(layout.join, layout.floating(x0))
+    function = trace(values, x, args, owner=owner)
+    return dataclasses.replace(
+        with_limits(given, shapes, layout.dtype), values=function
+    )

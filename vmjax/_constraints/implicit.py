@@ -1,0 +1,230 @@
+"""Derivatives of a constrained solution, by the conditions of its active set.
+
+With W the Hessian of the Lagrangian and J the Jacobian of the active constraints, both
+on the variables that no bound holds,
+
+    W dx - J' dmultipliers = -d(gradient of L),    J dx = d(limits) - dc,
+
+where the right sides are what the data cause with those variables still. The second
+equation fixes the part of dx across the constraints, by least squares, so redundant
+ones do no harm. The part along them is a solve as for an unconstrained minimum.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from vmjax._constraints.common import ConstrainedLoop, Scales
+from vmjax._core.settings import array_field, settings
+from vmjax._core.status import Status
+from vmjax._linalg.krylov import Linear, conjugate_gradients
+from vmjax._linalg.vectors import (
+    Vector,
+    dot,
+    dtype_of,
+    each,
+    epsilon,
+    length,
+    matmul,
+    size,
+    zeros_like,
+)
+from vmjax._loop.changes import Changes
+from vmjax._loop.hessian_solve import FreeHessian, _random_like
+from vmjax._loop.implicit import (
+    LARGEST_FACTORED,
+    _filled,
+    _guarded,
+    _linear_zero,
+    _off_steep_bounds,
+)
+from vmjax._problem.problem import Point, Problem
+
+# The most entries of a Jacobian that is formed and factored.
+_MOST_ENTRIES = 2**22
+
+
+class Solution(NamedTuple):
+    point: Point
+    multipliers: Array
+
+
+@settings
+class _Pull:
+    """x -> multipliers'c, its gradient, and c. Its leaves are the constraints' data."""
+
+    values: Any = array_field()
+    multipliers: Any = array_field()
+
+    def __call__(self, x: Vector) -> Point:
+        c, pull = jax.vjp(self.values, x)
+        return Point(x, dot(self.multipliers, c), pull(self.multipliers)[0], None, c)
+
+
+@jax.custom_jvp
+def differentiable(
+    loop: ConstrainedLoop, x0: Vector, status: Array, scales: Scales, found: Solution
+) -> Solution:
+    """The identity on `found`, but for its derivatives with respect to `loop`."""
+    return found
+
+
+def _where(mask: Any, v: Vector) -> Vector:
+    return v if mask is None else each(lambda m, part: jnp.where(m, part, 0), mask, v)
+
+
+def _gram_inverse(push: Linear, pull: Linear, c: Array, x: Vector) -> Linear:
+    """The pseudo-inverse of JJ', as a map."""
+    m, n, eps = c.size, size(x), epsilon(x)
+    if isinstance(x, Array) and m * n <= _MOST_ENTRIES:
+        rows = lax.map(pull, jnp.eye(m, dtype=c.dtype)) if m <= n else None
+        rows = lax.map(push, jnp.eye(n, dtype=c.dtype)).T if rows is None else rows
+        u, sigma, _ = jnp.linalg.svd(rows, full_matrices=False)
+        half = u * jnp.where(sigma > eps**0.75 * sigma[0], 1 / sigma, 0)[None]
+        return lambda b: matmul(half, matmul(b, half))
+
+    def iterate(times: Linear, b: Array) -> Array:
+        return conjugate_gradients(times, -b, eps**0.85, max_products=20 * m + 100).d
+
+    return lambda b: lax.custom_linear_solve(
+        lambda u: push(pull(u)), b, iterate, symmetric=True
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Conditions:
+    """The symmetric matrix [[W, -J'], [-J, 0]]."""
+
+    lagrangian: FreeHessian
+    values: Any
+    active: Array
+    scales: Scales
+
+    @functools.cached_property
+    def _products(self) -> tuple[Linear, Linear]:
+        restrict, active = self.lagrangian.restrict, self.active
+        c, back = jax.vjp(self.values, self.lagrangian.point.x)
+        forth = jax.linear_transpose(back, c)
+        return (
+            lambda v: _where(active, forth((restrict(v),))[0]),
+            lambda u: restrict(back(_where(active, u))[0]),
+        )
+
+    def times(self, both: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        push, pull = self._products
+        return self.lagrangian.times(both[0]) - pull(both[1]), -push(both[0])
+
+    def solve(self, sides: tuple[Vector, Array]) -> tuple[Any, Array]:
+        """In units in which the variables, and the constraints, are alike."""
+        hessian, weights = self.lagrangian, self.scales.weights
+        x, problem = hessian.point.x, hessian.problem
+
+        def scaled(v: Vector) -> Vector:
+            units = self.scales.units
+            return hessian.restrict(v if units is None else v * units)
+
+        def push(v: Vector) -> Array:
+            return weights * self._products[0](scaled(v))
+
+        def pull(u: Array) -> Vector:
+            return scaled(self._products[1](weights * u))
+
+        def curve(v: Vector) -> Vector:
+            return scaled(hessian.times(scaled(v)))
+
+        inverse = _gram_inverse(push, pull, weights, x)
+
+        def along(v: Vector) -> Vector:
+            """Twice, since the normal equations lose digits."""
+            v = hessian.restrict(v)
+            v -= pull(inverse(push(v)))
+            return v - pull(inverse(push(v)))
+
+        z = _random_like(x)
+        typical = length(curve(z)) / length(z)
+        typical = jnp.where(typical > 0, typical, 1)
+
+        def reduced(z: Vector) -> Point:
+            tangent = along(z)
+            g = along(scaled(problem.evaluate(x + scaled(tangent)).g))
+            return Point(z, typical, g + (z - tangent) * typical)
+
+        b, e = scaled(sides[0]), -weights * sides[1]
+        across = pull(inverse(e))
+        across += pull(inverse(e - push(across)))
+        step, sound = FreeHessian.at(
+            Problem(problem.eps, reduced), reduced(zeros_like(x)), None, hessian.dense
+        ).solve(along(b - curve(across)))
+        step = along(step) + across
+        rest = curve(step) - b
+        change = inverse(push(rest))
+        change += inverse(push(rest - pull(change)))
+        return (scaled(step), _where(self.active, weights * change)), sound
+
+
+def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    loop, x0, status, scales, _ = primals
+    d_loop, dx0 = tangents[:2]
+    point, multipliers = found = differentiable(*primals)  # Again, for higher orders.
+    problem, limits, x = loop.problem, loop.constraints, point.x
+    solved = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
+    zero = _linear_zero(tangents, dtype_of(x))
+    nothing = _filled(dx0, x0) * 0 + zero
+
+    pulling = Problem(problem.eps, _Pull(limits.values, multipliers), problem.box)
+    d_pull = _Pull(d_loop.constraints.values, _no_tangent(multipliers))
+    pulled = pulling.evaluate(x)
+    pinned, free, near = nothing, None, point
+    if problem.box is not None:
+        lower, upper = problem.box
+        free = each(lambda x, low, high: (low < x) & (x < high), x, lower, upper)
+
+        def is_lower(x: Array, g: Array, low: Array, high: Array) -> Array:
+            return jnp.where(low == high, g > 0, x <= low)
+
+        side = each(is_lower, x, point.g - pulled.g, lower, upper)
+        moves = each(jnp.where, side, *(_filled(d, x) for d in d_loop.problem.box))
+        pinned += each(jnp.where, free, zeros_like(x), moves)
+        near = _off_steep_bounds(problem, point, free)
+
+    active = (multipliers != 0) | (limits.lower == limits.upper)
+    d_lower, d_upper = (
+        _filled(d, multipliers)
+        for d in (d_loop.constraints.lower, d_loop.constraints.upper)
+    )
+    objective = Changes(problem, d_loop.problem, near, True)
+    d_pulling = Problem(problem.eps, d_pull)
+    held = Changes(pulling, d_pulling, pulled, True).total(pinned, zero)
+    gap = _where(active, jnp.where(multipliers > 0, d_lower, d_upper) - held.local)
+
+    def lagrangian(x: Vector) -> Point:
+        return Point(x, point.f, problem.evaluate(x).g - pulling.evaluate(x).g)
+
+    dense = isinstance(x, Array) and (
+        size(x) <= LARGEST_FACTORED or scales.units is not None
+    )
+    whole = Problem(problem.eps, lagrangian, problem.box)
+    hessian = FreeHessian.at(whole, near, free, dense)
+    conditions = _Conditions(hessian, limits.values, active, scales)
+    conditions._products  # noqa: B018  # Made here, so that they outlive the traces below.
+    dg = hessian.restrict(objective.g(pinned) - held.g) + nothing
+    dx, change = _guarded(conditions.times, conditions.solve, (-dg, zero - gap))
+    df = objective.f(pinned) + dot(multipliers, gap).astype(point.f.dtype)
+
+    def if_solved(tangent: Array) -> Array:
+        if not jnp.issubdtype(tangent.dtype, jnp.inexact):
+            return tangent
+        return _guarded(lambda v: v, lambda v: (v, solved), tangent)
+
+    return found, each(if_solved, Solution(objective.total(pinned + dx, df), change))
+
+
+def _no_tangent(like: Array) -> Any:
+    return jax.custom_derivatives.SymbolicZero(jax.typeof(like).to_tangent_aval())
+
+
+differentiable.defjvp(_jvp, symbolic_zeros=True)
