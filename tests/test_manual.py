@@ -56,7 +56,8 @@ def test_page(page, tmp_path):
 def test_example(example, tmp_path):
     if example.name.startswith("numpyro"):
         pytest.importorskip("numpyro")
-    assert run(example, cwd=tmp_path)
+    output = run(example, cwd=tmp_path)
+    assert output and not re.search(r"\((SEARCH_FAILED|NOT_FINITE|UNBOUNDED)\)", output)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name)
