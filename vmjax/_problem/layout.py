@@ -18,6 +18,7 @@ from jax.sharding import PartitionSpec, reshard
 from vmjax._core.jax_compat import is_tracer
 from vmjax._linalg.vectors import Blocks, Vector, shard_like
 from vmjax._problem.cautions import how_to_register, is_plain_dataclass
+from vmjax._problem.cutting import cut, recut
 from vmjax._problem.models import not_parameters
 from vmjax._problem.order import in_order
 from vmjax._problem.tables import as_arrays
@@ -84,20 +85,6 @@ def _replicated(leaf: Any) -> Any:
     if sharding.mesh.empty or not sharding.mesh.are_all_axes_auto:
         return leaf
     return lax.with_sharding_constraint(leaf, sharding.update(spec=PartitionSpec()))
-
-
-def _recut(parts: Sequence[Array], sizes: Sequence[int]) -> list[Array]:
-    """Flat arrays laid end to end, cut into others of these sizes."""
-    starts = list(itertools.accumulate(map(len, parts), initial=0))
-    cut = []
-    for low, high in itertools.pairwise(itertools.accumulate(sizes, initial=0)):
-        within = [
-            part[max(low - start, 0) : high - start]
-            for part, start in zip(parts, starts, strict=False)
-            if start < high and start + len(part) > low
-        ]
-        cut.append(jnp.concatenate(within) if within else parts[0][:0])
-    return cut
 
 
 @jax.jit
@@ -355,17 +342,17 @@ class Layout:
         if self.packed:
             return jnp.concatenate([part.reshape(-1) for part in parts])
         if self.pieces:
-            parts = _recut([part.reshape(-1) for part in parts], self._piece_sizes)
+            parts = recut([part.reshape(-1) for part in parts], self._piece_sizes)
         return Blocks(tuple(parts))
 
-    def split(self, v: Vector, gradient: bool = False) -> list[Array]:
-        """Undo `join`."""
+    def split(
+        self, v: Vector, gradient: bool = False, alike: bool = False
+    ) -> list[Array]:
+        """Undo `join`. For `alike`, see `cutting.cut`."""
         if self.packed:
-            ends = list(itertools.accumulate(map(math.prod, self.real_shapes)))
-            pieces = zip([0, *ends], ends, self.real_shapes, strict=False)
-            parts = [v[start:end].reshape(shape) for start, end, shape in pieces]
+            parts = cut(v, self.real_shapes, alike)
         elif self.pieces:
-            flat = _recut(v.parts, list(map(math.prod, self.real_shapes)))
+            flat = recut(v.parts, list(map(math.prod, self.real_shapes)))
             parts = list(map(jnp.reshape, flat, self.real_shapes))
         else:
             parts = v.parts

@@ -86,7 +86,7 @@ class Objective:
 
     `transformed` says whether the front door was called inside `grad`, `jit` or the
     like. None means that this is as it is here. `implicit` says whether the door's
-    solution has derivatives.
+    solution has derivatives, and `transparent` that the traced program will be read.
     """
 
     fun: Any
@@ -97,6 +97,7 @@ class Objective:
     has_aux: bool = False
     transformed: bool | None = dataclasses.field(default=None, kw_only=True)
     implicit: bool = dataclasses.field(default=True, kw_only=True)
+    transparent: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -140,7 +141,8 @@ class Objective:
             g, (f, aux) = _forward_gradient(twice, x)
             return Point(x, f, g, aux)
         if not self._supplied:
-            (f, aux), leaves = jax.value_and_grad(value, has_aux=True)(layout.split(x))
+            leaves = layout.split(x, alike=not self.transparent)
+            (f, aux), leaves = jax.value_and_grad(value, has_aux=True)(leaves)
         else:
             parameters = layout.unpack(x, self.x0)
             output = self.fun(parameters, *args)

@@ -276,7 +276,7 @@ def _of_elements(objective: Objective) -> Pattern:
 
 def _detected(objective: Objective) -> tuple[Pattern, Evaluate]:
     """The pattern and the evaluation, from one trace of the caller's code."""
-    dtypes = []
+    objective, dtypes = dataclasses.replace(objective, transparent=True), []
 
     def noting(x: Array, args: tuple[Any, ...]) -> Point:
         point = objective.evaluate(x, args)
