@@ -1,6 +1,7 @@
 """From a loop and a starting point to a result."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from vmjax._core.checks import transfers
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.status import Status
 from vmjax._linalg.vectors import Vector, dtype_of, equal
-from vmjax._loop.driver import repeat
+from vmjax._loop.driver import advance
 from vmjax._loop.implicit import differentiable
 from vmjax._loop.loop import Loop
 from vmjax._loop.state import Run, State, lowest
@@ -40,6 +41,13 @@ def _describe(tree: Any) -> dict[str, str]:
     }
 
 
+def _is_storage(name: str, has: dict[str, str], needs: dict[str, str]) -> bool:
+    """Whether two states differ here only in the dtype in which pairs are stored."""
+    pairs = re.fullmatch(r"\.metric\.(s|y|ring)(\.parts.*)?", name)
+    shapes = {kinds.get(name, "").partition("[")[2] for kinds in (has, needs)}
+    return bool(pairs) and len(shapes) == 1
+
+
 def _check_state(given: Any, fresh: State) -> None:
     if not isinstance(given, State):
         raise TypeError(
@@ -47,7 +55,7 @@ def _check_state(given: Any, fresh: State) -> None:
         )
     has, needs = _describe(given), _describe(fresh)
     for name in (*needs, *has):
-        if has.get(name) != needs.get(name):
+        if has.get(name) != needs.get(name) and not _is_storage(name, has, needs):
             raise ValueError(
                 f"state comes from another problem, method or search: state{name} is "
                 f"{has.get(name, 'missing')} where this solve needs "
@@ -73,9 +81,9 @@ def finish(loop: Loop, run: Run, layout: Layout) -> Result:
     return Result(
         layout,
         loop.method,
-        x=layout.split(point.x),
+        x=layout.split(point.x, alike=True),
         fun=point.f,
-        jac=layout.unpack(point.g, gradient=True),
+        jac=layout.restore(layout.split(point.g, gradient=True, alike=True)),
         nit=run.nit,
         nfev=run.nfev,
         nhev=loop.method.hessian_products(run.state.metric),
@@ -115,8 +123,7 @@ def _solve(
     given, x0 = loop, layout.join(leaves)
     loop, x, state, start = lax.stop_gradient((given, x0, state, start))
 
-    def trip(before: Run, history: History | None) -> tuple[Run, History | None]:
-        run = loop.trip(before)
+    def watch(before: Run, run: Run, history: Any) -> tuple[Run, History | None]:
         if listener is not None:
             run = notify(listener, layout, start, before, run)
         if progress:
@@ -125,7 +132,7 @@ def _solve(
 
     first = begin(loop, layout, x, state)
     history = monitor.empty_history(history_length, first) if history_length else None
-    run, history = repeat(trip, first, history)
+    run, history = advance(loop, first, watch, history)
     result = finish(loop, differentiable(given, x0, run), layout)
     nhev = result.nhev - loop.method.hessian_products(first.state.metric)
     x = layout.shard_like(result.x, leaves)

@@ -27,7 +27,7 @@ from vmjax._core.status import RUNNING
 from vmjax._core.types import HasArray, PyTree, Scalar
 from vmjax._linalg.vectors import Blocks, shard_like
 from vmjax._loop import stopping
-from vmjax._loop.driver import repeat
+from vmjax._loop.driver import advance
 from vmjax._loop.loop import Loop
 from vmjax._loop.state import Run
 from vmjax._loop.stopping import Evidence
@@ -106,7 +106,7 @@ def _init(loop: Loop, leaves: list[Array], layout: Layout) -> tuple[Run, list[Ar
 
 @compiled("layout")
 def _step(loop: Loop, run: Run, layout: Layout) -> tuple[Run, list[Array]]:
-    after, _ = repeat(lambda r, _: (loop.trip(r), None), run, None, until=run.nit + 1)
+    after, _ = advance(loop, run, until=run.nit + 1)
     return _with_leaves(shard_like(after, run.state.point.x), layout)
 
 

@@ -167,6 +167,14 @@ def name_of_jax_rule(eqn: Any) -> tuple[str, str] | None:
     return None if again else source
 
 
+def has_own_batching(eqn: Any) -> bool:
+    """Whether it is a call of one of the `custom_vmap` functions in `lanes.py`."""
+    if eqn.primitive.name != "custom_vmap_call" or "call" not in eqn.params:
+        return False
+    source = getattr(contents(eqn.params["call"])[0].debug_info, "func_src_info", None)
+    return f" at {os.path.join(os.path.dirname(__file__), 'lanes.py')}:" in str(source)
+
+
 def context_of(eqn: Any) -> Any:
     """The one setting of an equation, outside its parameters, that changes values."""
     return getattr(getattr(eqn, "ctx", None), "threefry_partitionable", None)
@@ -184,7 +192,7 @@ _KERNEL = "one_kernel"
 
 
 def has_loop(body: Jaxpr) -> bool:
-    return any(eqn.primitive.name == "while" for eqn in body.eqns)
+    return any(eqn.primitive.name == "while" for eqn in equations(body))
 
 
 def kernel_body(eqn: Any) -> Jaxpr | None:

@@ -28,13 +28,14 @@ _MAX_ELEMENTS = 4096
 
 _PLAIN = frozenset(
     """
-    abs add add_any and atan2 broadcast_in_dim ceil clamp concatenate cond
-    convert_element_type copy cos custom_jvp_call div dynamic_slice
-    dynamic_update_slice eq erf exp expm1 floor ge gt integer_pow iota is_finite jit
-    le log log1p logistic lt max min mul ne neg not one_kernel or pad pow reduce_and
-    reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan sealed
-    select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
-    transpose unstack while
+    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp
+    concatenate cond convert_element_type copy cos custom_jvp_call custom_vmap_call div
+    dynamic_slice dynamic_update_slice eq erf exp expm1 floor ge gt integer_pow iota
+    is_finite jit le log log1p logistic lt max min mul ne neg not one_kernel
+    optimization_barrier or pad platform_index pow reduce reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan sealed select_n sign
+    sin slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose
+    unstack while
     """.split()  # noqa: SIM905
 )
 _DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "float32", "float64"]))

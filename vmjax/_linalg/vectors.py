@@ -7,7 +7,7 @@ that keeps to these functions gets full-precision products and sharding free.
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -20,6 +20,9 @@ from vmjax._core import jax_compat
 T = TypeVar("T")
 Vector = Any
 Stack = Any
+
+# From this many entries on, a pass over a vector costs more than the call for it.
+LONG = 4096
 
 
 class Blocks(NamedTuple):
@@ -112,6 +115,39 @@ def norm(v: Vector) -> Array:
 
 def max_abs(v: Vector) -> Array:
     return _total(jnp.maximum, each(lambda part: jnp.max(jnp.abs(part), initial=0), v))
+
+
+def reductions(
+    pairs: Sequence[tuple[Vector, Vector]], others: Sequence[Vector] = ()
+) -> tuple[list[Array], list[Array]]:
+    """`dot` of each pair, and `max_abs` of each of the others.
+
+    Long vectors are read once for all of them, in the launches of one sum. A CPU then
+    adds an entry at a time, which pays only in float64 and is too inexact in float32.
+    """
+
+    def apart() -> tuple[list[Array], list[Array]]:
+        return [dot(u, v) for u, v in pairs], list(map(max_abs, others))
+
+    def together() -> tuple[list[Array], list[Array]]:
+        terms = [u * v for u, v in pairs] + list(map(jnp.abs, others))
+        joins = [lax.add] * len(pairs) + [lax.max] * len(others)
+        totals = lax.reduce(
+            terms,
+            [jnp.zeros((), term.dtype) for term in terms],
+            lambda a, b: [join(*ab) for join, *ab in zip(joins, a, b, strict=True)],
+            (0,),
+        )
+        return list(totals[: len(pairs)]), list(totals[len(pairs) :])
+
+    first = pairs[0][0]
+    if isinstance(first, Blocks):
+        return apart()
+    if first.dtype == jnp.float64:
+        return together()
+    if first.size < LONG:
+        return apart()
+    return lax.platform_dependent(cpu=apart, default=together)
 
 
 def length(v: Vector) -> Array:

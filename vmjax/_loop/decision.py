@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from vmjax._core.lanes import when
 from vmjax._linalg.vectors import select
 from vmjax._loop import examination, floor, machine, probe
 from vmjax._loop.floor import Sizes, Trend
 from vmjax._loop.limits import Limits
 from vmjax._loop.machine import Actions, Event, among
 from vmjax._loop.state import SEARCH, Run, State
-from vmjax._loop.stopping import Evidence
+from vmjax._loop.stopping import Evidence, first_that_holds
 from vmjax._methods.protocol import Assessment
 from vmjax._steps.protocol import StepControl, Trial
 
@@ -33,39 +34,35 @@ class Decision(NamedTuple):
     event: Array
     act: Actions
     trial: Trial
+    tried: Array  # it was a trial of the step control
     remember: Array  # the point not taken is the lowest yet
-    t: Array  # the next trial, if there is no new plan
-    search: Any
     sizes: Sizes  # of the iterate, after any move
     trend: Trend
     evidence: Evidence
 
 
 def decide(
-    run: Run, new: Reading, control: StepControl, limits: Limits, eps: float
+    run: Run, new: Reading, control: StepControl, limits: Limits, eps: float, live: Any
 ) -> Decision:
-    state = run.state
-    searching = ~run.starting & ~run.auditing & (state.phase == SEARCH)
-    sound = jnp.isfinite(new.f) & jnp.isfinite(new.slope) & jnp.isfinite(new.sizes.g)
+    """What follows from an evaluation; nothing, unless the run is `live`."""
+    state, exam = run.state, run.examination
+    seen = live & ~run.starting & ~run.auditing
+    searching = seen & (state.phase == SEARCH)
+    sound = _is_sound(new)
     finite = sound & ~(searching & new.assessment.refused)
     trial = _as_trial(state, new, finite, eps, limits)
-    search, verdict = control.judge(state.search, trial)
-    if run.examination is None:
-        shown = probe.judge(eps, state, trial, new.sizes, limits)
-    else:
-        shown = examination.judge(eps, state, run.examination, trial, new.sizes)
-
-    accept = verdict.accept | shown.arrived
-    event = select(
-        searching,
-        machine.after_trial(accept, verdict.failed, control.replans),
-        machine.after_probe(shown),
+    verdict = control.judge(state.search, trial)[1]
+    accept = verdict.accept
+    if limits.gtol is not None:
+        accept |= probe.arrived(trial, new.sizes, limits)
+    event, saddle = when(
+        ~searching,
+        lambda: _after_other(run, new, trial, limits, eps, live),
+        (
+            machine.after_trial(accept, verdict.failed, control.replans),
+            jnp.bool_(False),
+        ),
     )
-    unchanged = run.unmoved & _unchanged(state, new, eps)
-    event = select(
-        run.starting, machine.after_start(state.phase, finite, unchanged), event
-    )
-    event = jnp.where(run.auditing, int(Event.AUDIT), event)
     act = machine.actions(event)
 
     f, sizes = select(act.move, (new.f, new.sizes), (state.point.f, state.sizes))
@@ -79,23 +76,48 @@ def decide(
         not_finite=bad_start | (stuck & ~finite),
         stuck=stuck,
     )
-    trend = _trend(run, act, trial, f, sizes, control.monotone, eps, limits)
-    if run.examination is not None:
-        mark = among(event, Event.GAIN) & shown.saddle
-        marked = jnp.where(mark, trend.restarts | floor.LEFT_SADDLE, trend.restarts)
-        trend = trend._replace(restarts=marked)
-    seen = sound & ~run.starting & ~run.auditing
+    # An examination's probe may be long, and so no neighbour.
+    beside = seen if exam is None else searching
+    trend = floor.note_trial(eps, state.trend, sizes, trial, beside)
+    trend = floor.note_restart(trend, act.reset)
+    noted = floor.note_step(eps, trend, f, sizes, control.monotone, limits)
+    trend = select(act.count, noted._replace(doubt=_doubt(trial, trend.doubt)), trend)
+    if exam is not None:
+        gained = among(event, Event.GAIN)
+        trend = examination.note_gain(exam, state.trend, trend, sizes, gained, saddle)
     return Decision(
         event=event,
         act=act._replace(learn=act.learn & finite),
         trial=trial,
-        remember=seen & _lowest_yet(state, new, trial, act.count),
-        t=select(searching, verdict.t, state.t),
-        search=select(searching, search, state.search),
+        tried=searching,
+        remember=seen & sound & _lowest_yet(state, new, trial, act.count),
         sizes=sizes,
-        trend=trend,
+        trend=select(run.starting & act.move, floor.fresh_trend(f, sizes), trend),
         evidence=evidence,
     )
+
+
+def _after_other(
+    run: Run, new: Reading, trial: Trial, limits: Limits, eps: float, live: Any
+) -> tuple[Array, Array]:
+    """The event of a trip that is no trial, and whether it led off a saddle."""
+    state = run.state
+    if run.examination is None:
+        shown = probe.judge(eps, state, trial, new.sizes, limits)
+    else:
+        shown = examination.judge(eps, state, run.examination, trial, new.sizes)
+    unchanged = run.unmoved & _unchanged(state, new, eps)
+    event = first_that_holds(
+        (jnp.logical_not(live), Event.IDLE),
+        (run.auditing, Event.AUDIT),
+        (run.starting, machine.after_start(state.phase, _is_sound(new), unchanged)),
+        otherwise=machine.after_probe(shown),
+    )
+    return event, jnp.asarray(shown.saddle)
+
+
+def _is_sound(new: Reading) -> Array:
+    return jnp.isfinite(new.f) & jnp.isfinite(new.slope) & jnp.isfinite(new.sizes.g)
 
 
 def _falls(run: Run, tried: Array, f: Array, sizes: Sizes, stuck: Array) -> Array:
@@ -123,35 +145,6 @@ def _as_trial(
         noise=floor.noise(eps, f, sizes, state.trend.scatter) + new.assessment.noise,
         resolution=finest * sizes.sensitivity / -state.slope,
     )
-
-
-def _trend(
-    run: Run,
-    act: Actions,
-    trial: Trial,
-    f: Array,
-    sizes: Sizes,
-    monotone: bool,
-    eps: float,
-    limits: Limits,
-) -> Trend:
-    before = run.state.trend
-    explained = trial.t * jnp.maximum(jnp.abs(trial.first_slope), jnp.abs(trial.slope))
-    trend = floor.note_trial(eps, before, sizes, trial.change, explained)
-    if run.examination is not None:  # A level probe may be long, and so no neighbour.
-        trend = select(run.state.phase == SEARCH, trend, before)
-    trend = floor.note_restart(trend, act.reset)
-    noted = floor.note_step(eps, trend, f, sizes, monotone, limits)
-    trend = select(act.count, noted._replace(doubt=_doubt(trial, trend.doubt)), trend)
-    if run.examination is not None:  # What was once far is no measure of small now.
-        gained = act.count & act.reset & (sizes.x > 0)
-        missed = gained & (run.examination.stage == examination.RETURN)
-        trend = trend._replace(
-            reach=jnp.where(gained, sizes.x, trend.reach),
-            strikes=jnp.where(missed, before.strikes + 1, trend.strikes),
-        )
-    begun = select(act.move, floor.fresh_trend(f, sizes), before)
-    return select(run.starting | run.auditing, begun, trend)
 
 
 def _doubt(trial: Trial, before: Array) -> Array:

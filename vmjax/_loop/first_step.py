@@ -1,9 +1,10 @@
 """The metric to start from, and to restart from, whatever the units of f and x."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from vmjax._linalg.vectors import Vector, dot, max_abs
+from vmjax._core.lanes import when
+from vmjax._linalg.vectors import Vector, reductions
 from vmjax._loop.floor import Sizes, Trend
 from vmjax._problem.problem import Point, Problem
 
@@ -36,12 +37,13 @@ def first_metric(
 
     def measure() -> tuple[Array, Array]:
         g = problem.free_gradient(point) / steepest
-        parabola = 2 * jnp.abs(point.f).astype(size.dtype) / steepest / dot(g, g)
+        (gg,), (weighted,) = reductions([(g, g)], [units() * g])
+        parabola = 2 * jnp.abs(point.f).astype(size.dtype) / steepest / gg
         length = jnp.where(sizes.x > 0, jnp.clip(parabola, 1e-4 * size, size), parabola)
         length = jnp.where((parabola > 0) & jnp.isfinite(parabola), length, size)
-        return jnp.where(starting, length, eps**0.5 * size), max_abs(units() * g)
+        return jnp.where(starting, length, eps**0.5 * size), weighted
 
-    length, weighted = lax.cond(reset, measure, lambda: (size, size))
+    length, weighted = when(reset, measure, (size, size))
     scale = length / steepest
     relative = (trend.restarts % 2 == 1) & (weighted > 0)
     shape = jnp.where(relative, 1 / weighted, 0)

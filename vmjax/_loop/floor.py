@@ -9,11 +9,18 @@ or, if the caller gave a gtol, by `probe.py`.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from vmjax._linalg.vectors import Vector, dot, max_abs, negligible, select, size
+from vmjax._linalg.vectors import (
+    Vector,
+    max_abs,
+    negligible,
+    reductions,
+    select,
+)
 from vmjax._loop.limits import Limits
 from vmjax._problem.problem import Point, Problem
+from vmjax._steps.protocol import Trial
 
 # How many restarts in a row may bring no real progress.
 MOST_STRIKES = 2
@@ -58,27 +65,13 @@ def least_size(eps: float, x_size: Array, reach: Array) -> Array:
 
 
 def measure(
-    problem: Problem, point: Point, last: Sizes, trend: Trend, afresh: Array
-) -> Sizes:
-    """The sizes at `point`, given those of the iterate before it.
-
-    They set thresholds only, so for a long x, where they would take a fifth of the
-    iteration, they are carried over while the gradient keeps its magnitude.
-    """
-    g_size = problem.gradient_norm(point)
-
-    def exact() -> Sizes:
-        units = abs(point.x) + least_size(problem.eps, last.x, trend.reach)
-        sensitivity = dot(abs(problem.free_gradient(point)), units)
-        return Sizes(max_abs(point.x), g_size, sensitivity)
-
-    if size(point.x) < 4096:
-        return exact()
-    growth = g_size / last.g
-    steady = ~afresh & (growth > 0.25) & (growth < 4) & (trend.age % 16 != 0)
-    return lax.cond(
-        steady, lambda: Sizes(last.x, g_size, last.sensitivity * growth), exact
-    )
+    problem: Problem, point: Point, last: Sizes, trend: Trend, also: Any
+) -> tuple[Sizes, list[Array]]:
+    """The sizes at `point`, given those before it; and `dot` of the pairs in `also`."""
+    g = problem.free_gradient(point)
+    units = abs(point.x) + least_size(problem.eps, last.x, trend.reach)
+    sums, (x_size, g_size) = reductions([(abs(g), units), *also], [point.x, g])
+    return Sizes(x_size, g_size, sums[0]), sums[1:]
 
 
 def rounding(eps: float, f: Array, sizes: Sizes) -> Array:
@@ -94,18 +87,19 @@ def noise(eps: float, f: Array, sizes: Sizes, scatter: Any = 0) -> Array:
 
 
 def note_trial(
-    eps: float, trend: Trend, sizes: Sizes, change: Array, explained: Array
+    eps: float, trend: Trend, sizes: Sizes, trial: Trial, due: Array
 ) -> Trend:
     """Learn the noise of an f that is a difference of large terms.
 
     It shows as a change that the slopes cannot explain, over a tiny step. To tell
     it from a cliff, it must be tiny too beside what f has fallen.
     """
-    fallen = (trend.first_f - trend.f).astype(change.dtype)
-    jump = jnp.abs(change)
+    explained = trial.t * jnp.maximum(jnp.abs(trial.first_slope), jnp.abs(trial.slope))
+    jump = jnp.abs(trial.change)
+    fallen = (trend.first_f - trend.f).astype(jump.dtype)
     scatter = (explained < eps**0.5 * sizes.sensitivity) & (jump > 100 * explained)
     scatter &= (jump < eps**0.5 * fallen) & (jump > trend.scatter)
-    return trend._replace(scatter=select(scatter, jump, trend.scatter))
+    return trend._replace(scatter=select(due & scatter, jump, trend.scatter))
 
 
 def refine(eps: float, sizes: Sizes, least_gain: Any) -> Sizes:

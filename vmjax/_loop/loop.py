@@ -5,30 +5,39 @@ line search is thus not a nested loop. The objective is traced once, and under `
 no lane waits for another lane's search.
 
 A trip is the start, a trial of the step control, a probe for the rounding floor
-(`examination`, `probe.py`) or the audit of a supplied gradient (`audit.py`).
+(`examination`, `probe.py`) or the audit of a supplied gradient (`audit.py`). What
+only a few trips need is in `rare.py`.
 """
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vmjax._core.checks import unchecked
 from vmjax._core.kernel import one_kernel
+from vmjax._core.lanes import gate, when
 from vmjax._core.settings import array_field, settings
 from vmjax._linalg import vectors
-from vmjax._linalg.vectors import Vector, dot, max_abs, select
-from vmjax._loop import audit, examination, floor, machine, probe, stopping
+from vmjax._linalg.vectors import Vector, max_abs, select
+from vmjax._loop import audit, examination, floor, machine, rare, stopping
 from vmjax._loop.decision import Decision, Reading, decide
 from vmjax._loop.first_step import first_metric
 from vmjax._loop.floor import Sizes
 from vmjax._loop.limits import Limits
 from vmjax._loop.machine import Event, among
-from vmjax._loop.state import PROBE, SEARCH, UNSTARTED, Examination, Run, State
+from vmjax._loop.rare import Chores
+from vmjax._loop.state import SEARCH, UNSTARTED, Run, State
 from vmjax._loop.stopping import Evidence
 from vmjax._methods.protocol import Method, Pair
 from vmjax._problem.problem import Point, Problem
 from vmjax._steps.protocol import Plan, StepControl
+
+# Up to this many variables, an accelerator that plans in every trip should lose less
+# than one that asks the host: a tenth of the trips need no plan, a plan reads 250 n
+# bytes, and a wait is worth some 50 MB. That is an estimate, and not a measurement.
+LIGHT = 2**21
 
 
 @settings
@@ -90,63 +99,89 @@ class Loop:
     def trip(self, run: Run) -> Run:
         return self.tell(run, self.problem.evaluate(self.ask(run)))
 
-    @unchecked
     def tell(self, run: Run, new: Point) -> Run:
         """Take in the evaluation at `ask(run)`."""
-        state, limits, eps = run.state, self.limits, self.problem.eps
+        run, chores = self.tell_usual(run, new)
+        return self.plan_probe(rare.remember(run, chores), chores)
+
+    @unchecked
+    def plan_probe(self, run: Run, chores: Chores) -> Run:
+        return rare.plan_probe(self.problem, self.limits, run, chores)
+
+    @unchecked
+    def tell_usual(self, run: Run, new: Point, live: Any = True) -> tuple[Run, Chores]:
+        """`tell`, less what is rare. A run that is not `live` stays as it is."""
+        state, given = run.state, (self.search, self.limits, self.problem.eps, live)
         new = self.problem.with_finite_slopes(new)
-        reading = self._read(run, new)
-        decision = one_kernel(lambda: decide(run, reading, self.search, limits, eps))
-        point, search, metric, plan = self._step(run, decision, new)
+        reading, yy = self._read(run, new)
+        decision = one_kernel(lambda: decide(run, reading, *given))
+        point, search, metric, plan = self._step(run, decision, new, yy)
         evidence = self._evidence(run, decision, new, point, metric)
 
         def conclude() -> tuple[Any, ...]:
-            return self._phase(state, decision, plan), self._end(
-                run, decision, evidence
-            )
+            end = self._end(run, decision, evidence)
+            if live is not True:
+                end = select(live, end, {name: getattr(run, name) for name in end})
+            return self._phase(state, decision, plan), end
 
         (phase, probing), end = one_kernel(conclude)
-        phase, plan, exam = lax.cond(
-            probing,
-            lambda: self._probe(run, decision, new, point, phase, plan),
-            lambda: (phase, plan, run.examination),
-        )
-        best = self._best(run, decision, new)
+        best, remember = self._best(run, decision, new)
         sizes, trend, (d, t, slope) = decision.sizes, decision.trend, plan
         state = State(point, sizes, best, d, t, slope, phase, metric, search, trend)
-        return run._replace(
-            state=state, examination=exam, starting=jnp.bool_(False), **end
+        chores = Chores(
+            probing, None, remember, None if remember is None else new, None
         )
+        if run.examination is not None:
+            chores = chores._replace(
+                going_on=among(decision.event, Event.MEASURE),
+                new=Point(*new[:3]) if remember is None else new,
+                trial=decision.trial,
+            )
+        return run._replace(state=state, **end), chores
 
-    def _read(self, run: Run, new: Point) -> Reading:
-        state = run.state
+    def _read(self, run: Run, new: Point) -> tuple[Reading, Array]:
+        """The evaluation as scalars, and y'y."""
+        state, problem = run.state, self.problem
         step = None if self.limits.xtol is None else max_abs(new.x - state.point.x)
-        afresh = run.starting | (state.phase != SEARCH) | (step is not None)
-        sizes = floor.measure(self.problem, new, state.sizes, state.trend, afresh)
+        y = new.g - state.point.g
+        also = (new.g, state.direction), (y, y)
+        sizes, (slope, yy) = floor.measure(problem, new, state.sizes, state.trend, also)
         assessment = self.method.assess(state.metric, state.point, new)
-        sizes = floor.refine(self.problem.eps, sizes, assessment.least_gain)
-        return Reading(new.f, dot(new.g, state.direction), sizes, step, assessment)
+        sizes = floor.refine(problem.eps, sizes, assessment.least_gain)
+        return Reading(new.f, slope, sizes, step, assessment), yy
 
     def _step(
-        self, run: Run, decision: Decision, new: Point
+        self, run: Run, decision: Decision, new: Point, yy: Array
     ) -> tuple[Point, Any, Any, Plan]:
         """Move, learn and plan, as far as the decision says."""
         state, old = run.state, run.state.point
         y = new.g - old.g
-        yy = dot(y, y)
-        # yy is never negative. Waiting for it lets XLA overwrite g without a copy.
-        point = select(decision.act.move & ~(yy < 0), new, old)
+        move = decision.act.move
+        if vectors.size(y) >= vectors.LONG:
+            # yy is never negative. Waiting for it lets XLA overwrite g without a copy.
+            move &= ~(yy < 0)
+        point = select(move, new, old)
         point = point._replace(aux=select(run.starting, new.aux, point.aux))
+
+        def judge() -> tuple[Any, Array]:
+            """Left to the branch that uses it, so that a step pays for no retry."""
+            search, verdict = self.search.judge(state.search, decision.trial)
+            return select(decision.tried, (search, verdict.t), (state.search, state.t))
 
         def plan() -> tuple[Any, Any, Plan]:
             pair = self._pair(run, decision, point, new, y, yy)
-            return self.search.plan(decision.search, self.method, state.metric, pair)
+            return self.search.plan(judge()[0], self.method, state.metric, pair)
 
         def keep() -> tuple[Any, Any, Plan]:
-            again = Plan(state.direction, decision.t, state.slope)
-            return decision.search, state.metric, again
+            search, t = judge()
+            return search, state.metric, Plan(state.direction, t, state.slope)
 
-        search, metric, planned = lax.cond(decision.act.replan, plan, keep)
+        if not (self.method.traits.idles and self.search.own):
+            search, metric, planned = lax.cond(decision.act.replan, plan, keep)
+            return point, search, metric, planned
+        enter, needless = gate(decision.act.replan, light=vectors.size(y) < LIGHT)
+        search, metric, planned = lax.cond(enter, plan, keep)
+        search, planned = select(needless, keep()[::2], (search, planned))
         return point, search, metric, planned
 
     def _pair(
@@ -168,10 +203,10 @@ class Loop:
             self.problem, point, decision.sizes, decision.trend, run.starting, act.reset
         )
         if (exam := run.examination) is not None:
-            scale, diagonal = lax.cond(
+            scale, diagonal = when(
                 act.reset & ~run.starting & (exam.stage != examination.SCALE),
                 lambda: examination.metric(exam),
-                lambda: (scale, diagonal),
+                (scale, diagonal),
             )
         slopes = trial.t * trial.first_slope, trial.t * trial.slope
         return self.method.pair(
@@ -203,10 +238,10 @@ class Loop:
             settled = self.method.assess(metric, point).settled
             evidence = evidence._replace(floor=evidence.floor | settled)
         if self.problem.supplied:
-            wrong = lax.cond(
+            wrong = when(
                 run.auditing,
                 lambda: audit.disagrees(self.problem.eps, run.state, new),
-                lambda: jnp.bool_(False),
+                jnp.bool_(False),
             )
             evidence = evidence._replace(met=evidence.met | run.auditing, refuted=wrong)
         return evidence
@@ -229,7 +264,8 @@ class Loop:
             pending=due,
         )
         status = stopping.status(evidence, limits.gtol)
-        return {"nit": nit, "nfev": nfev, "auditing": due, "status": status}
+        flags = {"starting": jnp.bool_(False), "auditing": due}
+        return {"nit": nit, "nfev": nfev, "status": status, **flags}
 
     def _phase(
         self, state: State, decision: Decision, plan: Plan
@@ -244,46 +280,22 @@ class Loop:
         anew = decision.act.replan | among(decision.event, Event.FAILURE, Event.MEASURE)
         return phase, anew & (phase != SEARCH)
 
-    def _probe(
-        self,
-        run: Run,
-        decision: Decision,
-        new: Point,
-        point: Point,
-        phase: Array,
-        plan: Plan,
-    ) -> tuple[Array, Plan, Examination | None]:
-        """Plan a probe, unless the planned step still matters to a small variable."""
-        problem, exam = self.problem, run.examination
-        sizes, trend = decision.sizes, decision.trend
-        going_on = among(decision.event, Event.MEASURE)
-        if exam is None:
-            d = probe.step(problem, point, sizes, trend, self.limits)
+    def _best(
+        self, run: Run, decision: Decision, new: Point
+    ) -> tuple[Point | None, Array | None]:
+        """The lowest point that was not taken, and whether `new` has yet to become it.
+
+        A long point is not worth a pass in every trip. A new beginning forgets it.
+        """
+        state, best, later = run.state, run.state.best, None
+        if best is None:
+            return None, None
+        if not self.search.monotone:
+            left_behind = select(decision.act.count, state.point, new)
+            best = select(decision.remember, left_behind, best)
+        elif max(leaf.size for leaf in jax.tree.leaves(new)) < vectors.LONG:
+            best = select(decision.remember, new, best)
         else:
-            more = problem, run.state, exam, new, decision.trial
-            first = examination.reopened(exam)
-            exam, d = lax.cond(
-                going_on,
-                lambda: examination.next_probe(*more),
-                lambda: (first, examination.first_probe(problem, point, sizes, trend)),
-            )
-        due = going_on | (phase != PROBE) | floor.stalled(trend, self.limits)
-        due |= floor.moves_nothing(problem.eps, point.x, plan.direction, sizes, trend)
-        probing = Plan(d, jnp.ones_like(decision.t), dot(point.g, d))
-        phase, plan = select(due, (phase, probing), (jnp.int32(SEARCH), plan))
-        return phase, plan, exam
-
-    def _best(self, run: Run, decision: Decision, new: Point) -> Point | None:
-        """The lowest point that was not taken. A new beginning forgets it."""
-        state = run.state
-
-        def left_behind() -> Point:
-            if self.search.monotone:
-                return new
-            return select(decision.act.count, state.point, new)
-
-        if state.best is None:
-            return None
-        best = lax.cond(decision.remember, left_behind, lambda: state.best)
+            later = decision.remember
         begun = run.starting & decision.act.move
-        return best._replace(f=jnp.where(begun, jnp.inf, best.f))
+        return best._replace(f=jnp.where(begun, jnp.inf, best.f)), later

@@ -33,6 +33,7 @@ class Event(enum.IntEnum):
     FLOOR = enum.auto()  # a probe that found the rounding floor
     STUCK = enum.auto()  # the last probe, and still no way down
     AUDIT = enum.auto()  # the last test of a supplied gradient
+    IDLE = enum.auto()  # under `vmap`: one more, in a lane whose solve is over
 
 
 class Actions(NamedTuple):

@@ -35,6 +35,11 @@ def _within_reach(trend: Trend, limits: Limits) -> Array:
     return near & (trend.strikes == 0) & ~floor.stalled(trend, limits)
 
 
+def arrived(trial: Trial, sizes: Sizes, limits: Limits) -> Array:
+    """Whether a point of these sizes meets gtol, and is no higher than the iterate."""
+    return (trial.change <= trial.noise) & (sizes.g <= limits.gtol)
+
+
 def judge(
     eps: float, state: State, trial: Trial, sizes: Sizes, limits: Limits
 ) -> Probe:
@@ -42,7 +47,7 @@ def judge(
     level, last = trial.change <= trial.noise, state.trend.strikes >= floor.MOST_STRIKES
     turned = jnp.isfinite(trial.change) & (trial.slope >= -STEEPER * state.slope)
     return Probe(
-        arrived=level & (sizes.g <= limits.gtol),
+        arrived=arrived(trial, sizes, limits),
         floor=turned & last,
         lower=trial.change < -floor.rounding(eps, state.point.f, state.sizes),
         last=last,

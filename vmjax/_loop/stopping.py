@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
     infeasible: Any = False  # the violation of the constraints is least, and not zero
 
 
-def first_that_holds(*cases: tuple[Any, int], otherwise: Any) -> Array:
+def first_that_holds(*cases: tuple[Any, Any], otherwise: Any) -> Array:
     code = jnp.asarray(otherwise, jnp.int32)
     for holds, value in reversed(cases):
         code = code if holds is False else lax.select(holds, jnp.int32(value), code)

@@ -49,6 +49,8 @@ class Pair:
         previous: The evaluation at the start of s, if there is one.
         trial: The evaluation at the end of s: `point`, unless it was rejected.
         problem: The problem, if there is one.
+        slopes: s'g at the start and at the end of s, if the caller has them. Like b,
+            they mean nothing if the pair is not usable.
     """
 
     s: Vector
@@ -68,6 +70,13 @@ class Pair:
     trial: Point | None = None
     previous: Point | None = None
     problem: Problem | None = None
+    slopes: tuple[Array, Array] | None = None
+
+    def slope_at_g(self) -> Array:
+        """s'g."""
+        if self.slopes is None:
+            return dot(self.s, self.g)
+        return jnp.where(self.usable, jnp.where(self.moved, *self.slopes[::-1]), 0)
 
     @property
     def first(self) -> Array | Vector:
@@ -248,4 +257,5 @@ class Method(abc.ABC):
         s, y = select(usable, (s, y), zeros_like((s, y)))
         b, yy = select(usable, (b, yy), (one, one))
         scale, t, decrease = (jnp.asarray(v, dtype) for v in (scale, t, decrease))
+        context["slopes"] = slopes
         return Pair(s, y, g, b, yy, usable, reset, scale, t, decrease, own, **context)

@@ -39,6 +39,8 @@ class Traits:
         differentiates: It differentiates the gradient, and counts those products in
             `hessian_products`.
         evaluations: How often a `step` with a usable pair evaluates the objective.
+        idles: `step` is cheap, and with an unusable pair it leaves the state as it
+            was. The loop may then call it needlessly to save a branch.
     """
 
     limited_memory: bool = True
@@ -50,6 +52,7 @@ class Traits:
     looks_inside: bool = False
     differentiates: bool = False
     evaluations: int = 0
+    idles: bool = False
 
     @property
     def needs_objective(self) -> bool:

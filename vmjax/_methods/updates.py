@@ -12,14 +12,20 @@ from vmjax._methods.protocol import Pair
 WILD = 100
 
 
+def weights(
+    a: Array, b: Array, eta: Any, gamma: Any, rho: Any = 1.0
+) -> tuple[Array, Array, Array]:
+    """Those of ss', of Hyy'H and of -(Hys' + sy'H) in (2.11) of the survey."""
+    cross = gamma / b * eta
+    return rho / b + cross * (a / b), gamma / a * (eta - 1), cross
+
+
 def rank_two(
     s: Array, hy: Array, a: Array, b: Array, eta: Any, gamma: Any, rho: Any = 1.0
 ) -> tuple[Array, Array]:
     """p and q such that (2.11) of the survey is H+ = gamma H + s p' + Hy q'."""
-    cross = gamma * eta / b
-    p = (rho + cross * a) / b * s - cross * hy
-    q = gamma * (eta - 1) / a * hy - cross * s
-    return p, q
+    on_s, on_hy, cross = weights(a, b, eta, gamma, rho)
+    return on_s * s - cross * hy, on_hy * hy - cross * s
 
 
 def count(updates: Array, pair: Pair, usable: Array) -> Array:

@@ -103,6 +103,8 @@ class Program:
         return self._incomparable()
 
     def _of_params(self, eqn: Any) -> Hashable:
+        if jax_compat.has_own_batching(eqn):  # In an objective that solves a problem.
+            return self._of_value(eqn.params["call"])
         if not jax_compat.has_rules(eqn):
             return self._of_value(sorted(eqn.params.items()))
         rule: Hashable = jax_compat.name_of_jax_rule(eqn)

@@ -25,7 +25,7 @@ from vmjax._core.kernel import could_fit, is_one_kernel
 from vmjax._core.settings import array_field, settings
 from vmjax._core.status import RUNNING
 from vmjax._linalg.vectors import each, read_row, select
-from vmjax._loop.driver import repeat
+from vmjax._loop.driver import advance
 from vmjax._loop.implicit import differentiable
 from vmjax._loop.state import Run
 from vmjax._problem.layout import Layout
@@ -91,7 +91,7 @@ class Pool:
 
     def _whole(self, row: list[Array]) -> tuple[Result, Array]:
         """One solve from start to end, and its last max|g|."""
-        run, _ = repeat(lambda r, _: (self._trip(row, r), None), self._begin(row), None)
+        run, _ = advance(self.problems(row)[0], self._begin(row))
         return self._finish(row, run), run.state.sizes.g
 
     def _width(self, rows: list[Array], run: Run) -> int:

@@ -15,17 +15,17 @@ RETURN  goes back to the lowest probe, if no leap did as well.
 If f clearly falls, the solve goes on from there, and the units are its new metric.
 """
 
-from vmjax._loop.examination.common import RETURN, SCALE, blank, reopened
+from vmjax._loop.examination.common import SCALE, blank, reopened
 from vmjax._loop.examination.scale import first_probe, metric
-from vmjax._loop.examination.verdict import judge, next_probe
+from vmjax._loop.examination.verdict import judge, next_probe, note_gain
 
 __all__ = [
-    "RETURN",
     "SCALE",
     "blank",
     "first_probe",
     "judge",
     "metric",
     "next_probe",
+    "note_gain",
     "reopened",
 ]

@@ -13,7 +13,7 @@ from vmjax._loop.examination.common import (
 )
 from vmjax._loop.examination.scale import MOST_ROUNDS, scale_round
 from vmjax._loop.examination.solve import solve_step
-from vmjax._loop.floor import Sizes
+from vmjax._loop.floor import Sizes, Trend
 from vmjax._loop.machine import Probe
 from vmjax._loop.state import Examination, State
 from vmjax._problem.problem import Point, Problem
@@ -90,4 +90,23 @@ def judge(
         unfinished=~(over | lost | better),
         last=last,
         saddle=lower & (change < -10 * jnp.abs(first)),
+    )
+
+
+def note_gain(
+    exam: Examination,
+    before: Trend,
+    trend: Trend,
+    sizes: Sizes,
+    gained: Array,
+    saddle: Array,
+) -> Trend:
+    """Amend `trend` if a probe `gained`: what was far is no measure of small now."""
+    moved = gained & (sizes.x > 0)
+    missed = moved & (exam.stage == RETURN)
+    marked = trend.restarts | floor.LEFT_SADDLE
+    return trend._replace(
+        reach=jnp.where(moved, sizes.x, trend.reach),
+        strikes=jnp.where(missed, before.strikes + 1, trend.strikes),
+        restarts=jnp.where(gained & saddle, marked, trend.restarts),
     )

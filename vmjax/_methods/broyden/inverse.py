@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from vmjax._core.kernel import one_kernel
 from vmjax._core.settings import settings
 from vmjax._linalg.vectors import dot, matmul, select
 from vmjax._methods.broyden import box
@@ -24,7 +25,7 @@ from vmjax._methods.broyden.rules import Scalars
 from vmjax._methods.broyden.secant import condition, first_memory
 from vmjax._methods.initial import as_matrix, first_inverse
 from vmjax._methods.protocol import Method, Pair
-from vmjax._methods.updates import count, rank_two
+from vmjax._methods.updates import count, weights
 from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Box, Point
 
@@ -125,8 +126,12 @@ class Broyden(Family):
             hy = matmul(state.h, y)
         a = dot(y, hy)
         usable = pair.usable & (a > 0)
+        sg = pair.slope_at_g() if s is pair.s else dot(s, g)
+        hyg = jnp.where(usable, dot(hy, g), 0)
 
         def find_c() -> Array:
+            if self.is_straight(pair) and pair.slopes is not None:
+                return -pair.t * pair.slopes[0]
             slope = dot(s, g - pair.y)
             if self.is_straight(pair):
                 return -pair.t * slope
@@ -135,11 +140,20 @@ class Broyden(Family):
                 parallel | ~usable, lambda: t * slope, lambda: _solve_c(state.h, s)
             )
 
-        eta, ratio = self.parameters(Scalars(a, b, find_c, g.size), state.updates)
-        gamma = jnp.where(usable, ratio * rho, 1)
-        p, q = rank_two(s, hy, a, b, eta, gamma, rho)
-        p, q = jnp.where(usable, p, 0), jnp.where(usable, q, 0)
-        hg = gamma * hg + dot(p, g) * s + dot(q, g) * hy
+        def scalars() -> tuple[Array, ...]:
+            eta, ratio = self.parameters(Scalars(a, b, find_c, g.size), state.updates)
+            gamma = jnp.where(usable, ratio * rho, 1)
+            on_s, on_hy, cross = (
+                jnp.where(usable, w, 0) for w in weights(a, b, eta, gamma, rho)
+            )
+            pg, qg = on_s * sg - cross * hyg, on_hy * hyg - cross * sg
+            return gamma, on_s, on_hy, cross, pg, qg
+
+        # Without a kernel of their own, XLA makes these anew for every entry of H.
+        gamma, on_s, on_hy, cross, pg, qg = one_kernel(scalars)
+        hy = jnp.where(usable, hy, 0)
+        p, q = on_s * s - cross * hy, on_hy * hy - cross * s
+        hg = gamma * hg + pg * s + qg * hy
 
         first = first_inverse(self.initial, pair)
         first_hg = matmul(first, g) if first.ndim == 2 else first * g

@@ -32,6 +32,8 @@ class Scalars:
     @functools.cached_property
     def excess(self) -> Array:
         """ac / b^2 - 1: zero if s and Hy are parallel. Scaling leaves it alone."""
+        if self.unscaled is not None:
+            return self.unscaled.excess
         return jnp.maximum(self.a / self.b * (self.c / self.b) - 1, 0)
 
     @functools.cached_property

@@ -52,7 +52,7 @@ def condition(kind: str, pair: Pair, last: Array | None) -> tuple[Secant, Array 
         last = jnp.where(pair.moved, jnp.stack([s, y]), 0)
         return Secant(*select(_near(rw, b), (r, w, rw), (s, y, b))), last
 
-    end_slope = dot(s, pair.g) + jnp.where(pair.moved, 0, b)
+    end_slope = pair.slope_at_g() + jnp.where(pair.moved, 0, b)
     curvature = 2 * (pair.decrease + end_slope)
     known: Any = pair.usable
     if pair.point is not None:

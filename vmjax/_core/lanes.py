@@ -1,0 +1,58 @@
+"""Branches that suit the place where the code runs.
+
+On a CPU a `lax.cond` is nearly free. On an accelerator the host waits for the device
+at each one, which costs more than a little needless work. Under `vmap` both branches
+run, and every result is then chosen lane by lane, however large it is. Which of these
+holds is known only when the program is compiled, so the flags here are constants that
+the compiler folds away.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def highest(value: Array) -> Array:
+    """The largest of a scalar over the lanes of every enclosing `vmap`."""
+    return value
+
+
+@highest.def_vmap
+def _(lanes: int, mapped: Any, value: Array) -> tuple[Array, bool]:
+    return highest(jnp.max(value, axis=0, initial=0)), False
+
+
+@custom_vmap
+def _gate(wanted: Array) -> tuple[Array, Array]:
+    return wanted, jnp.zeros((), bool)
+
+
+@_gate.def_vmap
+def _(lanes: int, mapped: Any, wanted: Array) -> tuple[Any, tuple[bool, bool]]:
+    return (jnp.ones((), bool),) * 2, (False, False)
+
+
+def gate(wanted: Array, light: bool) -> tuple[Array, Array]:
+    """Whether to do a piece of work, and whether that is so though it is not wanted.
+
+    It is always done under `vmap` and, if it is `light`, on an accelerator.
+    """
+    enter, always = _gate(wanted)
+    if light:
+        eager = lax.platform_dependent(cpu=lambda: False, default=lambda: True)
+        enter, always = enter | eager, always | eager
+    return enter, always & ~wanted
+
+
+def when(wanted: Array, work: Callable[[], T], otherwise: T) -> T:
+    """`work()` if it is `wanted`, for light work."""
+    enter, needless = gate(wanted, light=True)
+    done = lax.cond(enter, work, lambda: otherwise)
+    return jax.tree.map(lambda a, b: lax.select(needless, a, b), otherwise, done)

@@ -1,0 +1,56 @@
+"""The scalars of a pytree as one array.
+
+On an accelerator each result of a loop's trip costs a launch or a copy, however small
+it is. Gathered in one array, all the scalars cost one of each.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+Gathered = tuple[Array, list[Any]]
+
+_KNOWN = tuple(map(np.dtype, ["bool", "int32", "float32", "float64"]))
+# Arrays of up to this many entries count as scalars, as the ends of a bracket do.
+_FEW = 3
+
+
+def _is_scalar(kind: Any) -> bool:
+    few = kind.ndim <= 1 and 0 < kind.size <= _FEW
+    return few and kind.dtype in _KNOWN and not any(kind.sharding.spec)
+
+
+def gathering(like: T) -> tuple[Callable[[T], Gathered], Callable[[Gathered], T]]:
+    """Functions that gather the scalars of such a tree and undo that, bit for bit."""
+    leaves, treedef = jax.tree.flatten(like)
+    kinds = [kind if _is_scalar(kind := jax.typeof(v)) else None for v in leaves]
+    wide = any(kind is not None and kind.dtype == np.float64 for kind in kinds)
+    common = np.dtype(np.float64 if wide else np.int32)
+
+    def cast(v: Array, dtype: Any) -> Array:
+        by_bits = not wide and np.float32 in (v.dtype, dtype)
+        return lax.bitcast_convert_type(v, dtype) if by_bits else v.astype(dtype)
+
+    def gather(tree: T) -> Gathered:
+        pairs = list(zip(jax.tree.leaves(tree), kinds, strict=True))
+        parts = [cast(jnp.ravel(v), common) for v, kind in pairs if kind is not None]
+        return lax.concatenate(parts, 0), [v for v, kind in pairs if kind is None]
+
+    def scatter(gathered: Gathered) -> T:
+        row, others = gathered
+        sizes = [kind.size for kind in kinds if kind is not None]
+        parts, rest = iter(lax.split(row, sizes)), iter(others)
+        every = (
+            next(rest)
+            if kind is None
+            else cast(next(parts), kind.dtype).reshape(kind.shape)
+            for kind in kinds
+        )
+        return jax.tree.unflatten(treedef, every)
+
+    return gather, scatter
