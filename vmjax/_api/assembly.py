@@ -103,7 +103,8 @@ def assemble(
     plain = boxed or not getattr(search, "own", True)
     layout = free_layout(x0, fixed)
     start = None if layout.whole is layout else layout.whole.floating(x0)
-    method, layout = choose(method, dataclasses.replace(layout, start=start), plain)
+    layout = dataclasses.replace(layout, start=start)
+    method, layout = choose(method, layout, plain, narrow=True)
     layout = dataclasses.replace(layout, start=None)  # Caches keep a layout alive.
     box = as_box(bounds, x0, layout, pairs=True, fixed=fixed)
     if bounds is None and boxed:

@@ -5,6 +5,8 @@ import types
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import numpy as np
+
 from vmjax._core.settings import check_choice
 from vmjax._methods import (
     broyden,
@@ -52,6 +54,12 @@ _DENSE_DEFAULT = broyden.Broyden(
 )
 
 
+# From here on the pairs are far too large for a cache, and reading them is half of an
+# iteration. docs/benchmarks.md compares the evaluations.
+LEAST_NARROW_DEFAULT = 100_000
+_NARROW_DEFAULT = compact.DiagonalLBFGS(storage="float32")
+
+
 def named(method: Any) -> Method:
     """The method object for a name, or the object itself."""
     if isinstance(method, str):
@@ -67,20 +75,26 @@ def named(method: Any) -> Method:
     return method
 
 
-def default(layout: Layout, plain: bool = False) -> Method:
+def default(layout: Layout, plain: bool = False, narrow: bool = False) -> Method:
     """The method for parameters of this size.
 
-    With `plain` it is one that can also work with bounds or a trust region.
+    With `plain` it is one that can also work with bounds or a trust region. With
+    `narrow` it may store its pairs in float32.
     """
     if layout.packed and layout.size <= LARGEST_DENSE_DEFAULT:
         return METHODS["bfgs"] if plain else _DENSE_DEFAULT
+    wide = layout.dtype == np.float64 and layout.size >= LEAST_NARROW_DEFAULT
+    if narrow and wide and not plain:
+        return _NARROW_DEFAULT
     # Against its 10 pairs, 7 took 1.01 and 20 took 0.97, at twice the memory.
     return METHODS["lbfgs" if plain else "lbfgs-diagonal"]
 
 
-def choose(method: Any, layout: Layout, plain: bool = False) -> tuple[Method, Layout]:
+def choose(
+    method: Any, layout: Layout, plain: bool = False, narrow: bool = False
+) -> tuple[Method, Layout]:
     """The method for these parameters, prepared, and the layout that it needs."""
-    method = default(layout, plain) if method is None else named(method)
+    method = default(layout, plain, narrow) if method is None else named(method)
     if not method.traits.limited_memory:
         layout = dataclasses.replace(layout, packed=True)
     return method.prepare(layout), layout

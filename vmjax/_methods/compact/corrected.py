@@ -144,7 +144,7 @@ class CorrectedBNS(Method):
     def _learn(self, state: CorrectedBNSState, pair: Pair) -> CorrectedBNSState:
         """Procedure 2.1."""
         m, usable = self.memory, pair.usable
-        ring = record(state.ring, m, state.slot, pair)
+        ring = record(state.ring, m, state.slot, pair.usable, pair.s, pair.y, pair.g)
         slot = next_slot(state.slot, m, pair)
         updates = count(state.updates, pair, usable)
         held = jnp.arange(m, dtype=jnp.int32) >= m - updates

@@ -30,15 +30,17 @@ entries, as they do where the Hessian is nearly diagonal.
 """
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from vmjax._core.settings import array_field, check_integer, settings, updated
 from vmjax._core.types import PyTree
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, dot, matmul, select
+from vmjax._methods.compact import storage
 from vmjax._methods.compact.ring import add_to_inverse, next_slot
 from vmjax._methods.initial import pack_initial
 from vmjax._methods.memory import fit_memory
@@ -69,7 +71,7 @@ class DiagonalLBFGSState(NamedTuple):
     last_y: Vector  # y0, likewise
     products: Array  # (m,): S' times the latest g
     inverse_u: Array  # (m, m): zero in the rows and columns of empty slots
-    b: Array  # (m,): the diagonal of S'Y; zero in empty slots
+    b: Array  # (m,): the diagonal of S'Y, marked as in `storage`; zero if empty
     diagonal: Vector  # M
     zeta: Array
     slot: Array  # where the next pair goes
@@ -86,6 +88,8 @@ class DiagonalLBFGS(Method):
     Args:
         memory: How many curvature pairs to keep.
         initial: The first inverse Hessian: a number, or a diagonal shaped like x0.
+        storage: "float32" keeps the pairs in that dtype though x is float64, which
+            saves memory and time if there are many variables.
 
     References:
         Vlček and Lukšan (2011); Gilbert and Lemaréchal (1989).
@@ -93,11 +97,15 @@ class DiagonalLBFGS(Method):
 
     memory: int = 10
     initial: PyTree = array_field()
+    storage: DTypeLike | None = None
 
-    traits = Traits(needs_yy=False)
+    @property
+    def traits(self) -> Traits:
+        return Traits(needs_yy=self.storage is not None, idles=True)
 
     def __post_init__(self) -> None:
         check_integer("memory", self.memory, 1)
+        object.__setattr__(self, "storage", storage.check_storage(self.storage))
 
     def prepare(self, layout: Layout) -> Self:
         initial = pack_initial(self.initial, layout, allow_matrix=False)
@@ -106,8 +114,8 @@ class DiagonalLBFGS(Method):
     def init(self, x: Vector) -> DiagonalLBFGSState:
         m, dtype = self.memory, vectors.dtype_of(x)
         return DiagonalLBFGSState(
-            s=vectors.empty_stack(m, x),
-            y=vectors.empty_stack(m, x),
+            s=storage.empty(m, x, self.storage),
+            y=storage.empty(m, x, self.storage),
             last_s=vectors.zeros_like(x),
             last_y=vectors.zeros_like(x),
             products=jnp.zeros(m, dtype),
@@ -119,34 +127,32 @@ class DiagonalLBFGS(Method):
         )
 
     def _conjugate(
-        self, state: DiagonalLBFGSState, pair: Pair, last: Array
+        self, state: DiagonalLBFGSState, pair: Pair, last: Array, y_s0: Array
     ) -> tuple[Pair, Array]:
         """The pair to store, and whether it was corrected.
 
         For an unusable pair that is the last one again, so no write needs a mask.
         """
-        before = state.b[last]
+        before = jnp.abs(state.b[last])
         if pair.own:  # s'y0 = -t g'Hy0 = -t g's0, for the previous g.
             alpha = -pair.t * state.products[last] / before
         else:
             alpha = dot(pair.s, state.last_y) / before
-        beta = dot(pair.y, state.last_s) / before
+        beta = y_s0 / before
         b = pair.b - alpha * beta * before
         sound = pair.usable & (b > vectors.epsilon(b) ** 0.25 * pair.b)
         sound &= (alpha - beta) ** 2 * before < ASYMMETRY * b
         otherwise = pair.usable.astype(b.dtype) - 1
         s = pair.s - state.last_s * jnp.where(sound, alpha, otherwise)
         y = pair.y - state.last_y * jnp.where(sound, beta, otherwise)
-        # Left to the formula, an error in one b would pass to the next, and grow.
-        measured = dot(s, y)
-        b = jnp.where(sound, jnp.maximum(measured, b / 2), pair.b)
-        return dataclasses.replace(pair, s=s, y=y, b=b), sound
+        return dataclasses.replace(pair, s=s, y=y, b=jnp.where(sound, b, pair.b)), sound
 
-    def _rescale(self, state: DiagonalLBFGSState, pair: Pair) -> tuple[Vector, Array]:
-        """M and zeta."""
+    def _rescale(
+        self, state: DiagonalLBFGSState, pair: Pair, a: Array, c: Array, overlap: Array
+    ) -> tuple[Vector, Array]:
+        """M and zeta, given y'My, s'inv(M)s and |s|'|y|."""
         s, y, old = pair.s, pair.y, state.diagonal
-        a, c = dot(y, y * old), dot(s, s / old)
-        overlap = dot(abs(s), abs(y)) / jnp.sqrt(a) / jnp.sqrt(c)
+        overlap = overlap / jnp.sqrt(a) / jnp.sqrt(c)
         lack = jnp.maximum(1 - overlap / FAIR_OVERLAP, 0)
         agreement = pair.b / jnp.sqrt(a) / jnp.sqrt(c) / overlap  # s'y / |s|'|y|
         sign = jnp.clip((2 / jnp.pi - overlap) / BELOW_CHANCE, agreement, 1)
@@ -168,29 +174,43 @@ class DiagonalLBFGS(Method):
     def step(
         self, state: DiagonalLBFGSState, pair: Pair
     ) -> tuple[DiagonalLBFGSState, Vector]:
-        m, g = self.memory, pair.g
+        m, g, narrow = self.memory, pair.g, storage.is_narrow(state.s, pair.g)
+        k: Any = storage.to_unit_length(pair) if narrow else 1
+        pair = storage.scaled(pair, k) if narrow else pair
         last = jnp.where(state.slot == 0, m, state.slot) - 1
-        stored, corrected = self._conjugate(state, pair, last)
-        row = jnp.where(pair.usable, state.slot, last)
-        s = vectors.write_row(state.s, row, stored.s)
-        y = vectors.write_row(state.y, row, stored.y)
-        s_g = vectors.products(s, g)
-        s_y = s_g - state.products if pair.own else vectors.products(s, pair.y)
+        (y_s0,), (g_size,) = vectors.reductions([(pair.y, state.last_s)], [g])
+        stored, corrected = self._conjugate(state, pair, last, y_s0)
+        s, y, old = stored.s, stored.y, state.diagonal
+        # With y * old, XLA would store that for `_rescale` too, at the cost of a pass.
+        terms = (s, y), (abs(y), abs(y) * old), (s, s / old), (abs(s), abs(y))
+        (measured, *sums), _ = vectors.reductions(terms)
+        # Left to the formula, an error in one b would pass to the next, and grow.
+        b = jnp.where(corrected, jnp.maximum(measured, stored.b / 2), stored.b)
+        stored = dataclasses.replace(stored, b=b)
+        diagonal, zeta = self._rescale(state, stored, *sums)
 
         slots = jnp.arange(m, dtype=jnp.int32)
         new = (slots == state.slot) & pair.usable
+        b = jnp.where(new, -b if narrow else b, jnp.where(pair.reset, 0, state.b))
+        row, multiples = jnp.where(pair.usable, state.slot, last), storage.multiples(b)
+        s = storage.write_row(state.s, row, s * (1 / multiples[row]) if narrow else s)
+        y = storage.write_row(state.y, row, y)
+        s_g = storage.products(s, g, g_size) * multiples
+        if pair.own:
+            s_y = (s_g - state.products) * k
+        else:
+            s_y = storage.products(s, pair.y) * multiples
         inverse_u = add_to_inverse(state.inverse_u, new, s_y, stored)
         # Correcting y changes one entry of inv(U) S'y, from beta to zero.
         conjugate = (slots == last) & ~new & corrected
         inverse_u = jnp.where(conjugate[:, None] & new[None, :], 0, inverse_u)
-        b = jnp.where(new, stored.b, jnp.where(pair.reset, 0, state.b))
-        diagonal, zeta = self._rescale(state, stored)
 
         p = matmul(inverse_u, s_g)
-        r = diagonal * (g - vectors.combine(p, y)) * zeta
-        q = matmul(b * p - vectors.products(y, r), inverse_u)
+        r = diagonal * (g - storage.combine(p, y)) * zeta
+        y_r = storage.products(y, r, g_size * storage.inverse_curvature(b))
+        q = matmul(jnp.abs(b) * p - y_r, inverse_u)
         slot = next_slot(state.slot, m, pair)
         state = DiagonalLBFGSState(
             s, y, stored.s, stored.y, s_g, inverse_u, b, diagonal, zeta, slot
         )
-        return state, vectors.combine(-q, s) - r
+        return state, storage.combine(-q * multiples, s) - r

@@ -18,14 +18,17 @@ there too, just before: masking the writes makes XLA copy the whole ring.
 A pair is stored scaled to b = 1. That changes no update, and keeps Y'Y in range where
 the squares of the gradients underflow or overflow.
 
+A ring in float32 is scaled as `storage` says, and does not hold g.
+
 For H0 = zeta M, with M the caller's diagonal, the ring holds MY and Mg.
 """
 
 import dataclasses
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from vmjax._core.settings import (
     array_field,
@@ -37,6 +40,7 @@ from vmjax._core.settings import (
 from vmjax._core.types import PyTree
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, matmul, select
+from vmjax._methods.compact import storage
 from vmjax._methods.compact.ring import add_to_inverse, next_slot, record
 from vmjax._methods.direct import LimitedBroyden
 from vmjax._methods.initial import geometric_mean, pack_initial
@@ -54,7 +58,7 @@ class LBFGSState(NamedTuple):
     products: Array  # (2m + 1,): the ring times the latest g
     inverse_u: Array  # (m, m): zero in the rows and columns of empty slots
     yy: Array  # (m, m): Y'Y
-    b: Array  # (m,): the diagonal of S'Y
+    b: Array  # (m,): the diagonal of S'Y, marked as in `storage`
     zeta: Array
     slot: Array  # where the next pair goes
     updates: Array  # since the last reset
@@ -71,6 +75,8 @@ class LBFGS(Method):
             and Siegel 2020, section 6), or "none", which keeps the first.
         initial: The first inverse Hessian: a number, or a diagonal shaped like
             x0. A diagonal goes on to precondition every step.
+        storage: "float32" keeps the pairs in that dtype though x is float64, which
+            saves memory and time if there are many variables.
 
     References:
         Byrd, Nocedal and Schnabel (1994), as (1.5) of Vlček and Lukšan (2011).
@@ -79,11 +85,15 @@ class LBFGS(Method):
     memory: int = 10
     scaling: _Scaling | str = "latest"
     initial: PyTree = array_field()
+    storage: DTypeLike | None = None
 
-    traits = Traits(needs_yy=False)
+    @property
+    def traits(self) -> Traits:
+        return Traits(needs_yy=self.storage is not None, idles=True)
 
     def __post_init__(self) -> None:
         check_integer("memory", self.memory, 1)
+        object.__setattr__(self, "storage", storage.check_storage(self.storage))
         check_choice("scaling", self.scaling, ("latest", "geometric", "none"))
 
     def prepare(self, layout: Layout) -> Self:
@@ -93,6 +103,8 @@ class LBFGS(Method):
     def for_search(self, trust_region: bool) -> Method:
         if trust_region:
             self.check_replaceable(LBFGS)
+            if self.storage is not None:
+                raise ValueError("storage needs a line search, not a TrustRegion.")
             return LimitedBroyden("bfgs", self.memory, self.scaling, self.initial)
         return self
 
@@ -102,7 +114,7 @@ class LBFGS(Method):
     def init(self, x: Vector) -> LBFGSState:
         m, dtype = self.memory, vectors.dtype_of(x)
         return LBFGSState(
-            ring=vectors.empty_stack(2 * m + 1, x),
+            ring=storage.empty(2 * m + 1, x, self.storage),
             products=jnp.zeros(2 * m + 1, dtype),
             inverse_u=jnp.zeros((m, m), dtype),
             yy=jnp.zeros((m, m), dtype),
@@ -123,19 +135,27 @@ class LBFGS(Method):
 
     def step(self, state: LBFGSState, pair: Pair) -> tuple[LBFGSState, Vector]:
         m, slot, usable = self.memory, state.slot, pair.usable
-        k = jnp.where(usable, lax.rsqrt(pair.b), 1)
-        pair = dataclasses.replace(pair, s=pair.s * k, y=pair.y * k, b=jnp.ones_like(k))
-        y = self._precondition(pair.y)
+        if narrow := storage.is_narrow(state.ring, pair.g):
+            pair = storage.scaled(pair, k := storage.to_unit_length(pair))
+        else:
+            k = jnp.where(usable, lax.rsqrt(pair.b), 1)
+            pair = dataclasses.replace(storage.scaled(pair, k), b=jnp.ones_like(k))
+        y, g = self._precondition(pair.y), self._precondition(pair.g)
         yy = jnp.where(usable, vectors.dot(y, pair.y), 1)
-        scaled = dataclasses.replace(pair, y=y, g=self._precondition(pair.g))
-        ring = record(state.ring, m, slot, scaled)
-        with_g = vectors.products(ring, pair.g)
+        new = (jnp.arange(m, dtype=jnp.int32) == slot) & usable
+        b = jnp.where(new, -pair.b if narrow else pair.b, state.b)
+        multiples: Any = 1
+        if narrow:
+            ring = record(state.ring, m, slot, usable, pair.s * (1 / pair.b), y)
+            multiples = jnp.pad(storage.multiples(b), (0, m + 1), constant_values=1)
+        else:
+            ring = record(state.ring, m, slot, usable, pair.s, y, g)
+        with_g = storage.products(ring, pair.g) * multiples
         if pair.own:  # Procedure 2.1 (iii).
             with_y = (with_g - state.products) * k
         else:
-            with_y = vectors.products(ring, pair.y)
+            with_y = storage.products(ring, pair.y) * multiples
 
-        new = (jnp.arange(m, dtype=jnp.int32) == slot) & usable
         row, column = new[:, None], new[None, :]
         y_y = jnp.where(new, yy, with_y[m:-1])
         first = pair.scale if self.initial is None else jnp.ones_like(pair.scale)
@@ -149,7 +169,7 @@ class LBFGS(Method):
                 jnp.where(row, y_y[None, :], y_y[:, None]),
                 jnp.where(pair.reset, 0, state.yy),
             ),
-            b=jnp.where(new, pair.b, state.b),
+            b=b,
             zeta=select(usable, self._zeta(state, pair, yy), zeta),
             slot=next_slot(slot, m, pair),
             updates=count(state.updates, pair, usable),
@@ -157,6 +177,9 @@ class LBFGS(Method):
 
         zeta = state.zeta
         p = matmul(state.inverse_u, with_g[:m])
-        q = state.b * p + zeta * (matmul(state.yy, p) - with_g[m:-1])
+        q = jnp.abs(b) * p + zeta * (matmul(state.yy, p) - with_g[m:-1])
         weights = jnp.concatenate([-matmul(q, state.inverse_u), zeta * p, -zeta[None]])
-        return state, vectors.combine(weights, ring)
+        if not narrow:
+            return state, vectors.combine(weights, ring)
+        weights = (weights * multiples).at[-1].set(0)
+        return state, storage.combine(weights, ring) - g * zeta

@@ -3,15 +3,24 @@
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._linalg.vectors import Stack, matmul, write_row
+from vmjax._linalg.vectors import Stack, Vector, matmul
+from vmjax._methods.compact.storage import write_row
 from vmjax._methods.protocol import Pair
 
 
-def record(ring: Stack, m: int, slot: Array, pair: Pair) -> Stack:
-    """Write s, y and g to a ring laid out as that of `LBFGS`."""
-    for index, v in ((slot, pair.s), (slot + m, pair.y)):
-        ring = write_row(ring, jnp.where(pair.usable, index, 2 * m), v)
-    return write_row(ring, 2 * m, pair.g)
+def record(
+    ring: Stack,
+    m: int,
+    slot: Array,
+    usable: Array,
+    s: Vector,
+    y: Vector,
+    g: Vector = None,
+) -> Stack:
+    """Write to a ring laid out as that of `LBFGS`."""
+    for index, v in ((slot, s), (slot + m, y)):
+        ring = write_row(ring, jnp.where(usable, index, 2 * m), v)
+    return ring if g is None else write_row(ring, 2 * m, g)
 
 
 def next_slot(slot: Array, memory: int, pair: Pair) -> Array:

@@ -55,7 +55,7 @@ class TwoLoopLBFGS(Method):
     def step(self, state: TwoLoopState, pair: Pair) -> tuple[TwoLoopState, Vector]:
         m, usable = self.memory, pair.usable
         index = jnp.arange(m, dtype=jnp.int32)
-        ring = record(state.ring, m, state.slot, pair)
+        ring = record(state.ring, m, state.slot, pair.usable, pair.s, pair.y, pair.g)
         inverse_b = jnp.where(
             usable & (index == state.slot), 1 / pair.b, state.inverse_b
         )
