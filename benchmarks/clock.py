@@ -1,6 +1,6 @@
-"""The default against the clock: a softmax regression, and CUTEst as a whole.
+"""The default against the clock, on CUTEst as a whole.
 
-python benchmarks/clock.py [softmax] [cutest]
+python benchmarks/clock.py
 
 Compilation is not timed. NLopt is left out of CUTEst, where it hangs on CYCLOOCFLS.
 """
@@ -9,12 +9,9 @@ import sys
 import time
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-import optax
 
 from harness import peers
-from harness.common import best_times, start, table
+from harness.common import start, table
 from problems import cutest as cutest_problems
 from problems.cutest import GTOL, MAXFEV
 
@@ -25,30 +22,6 @@ SOLVERS = {
     "Optimistix": peers.optimistix,
     "SciPy L-BFGS-B": peers.scipy_minimize,
 }
-
-
-def softmax():
-    from sklearn.datasets import load_digits
-
-    print("Softmax regression on the digits, n = 650, to 1e-6\n")
-    images, labels = load_digits(return_X_y=True)
-    images = jnp.asarray(images / 16)
-
-    def loss(w):
-        logits = images @ w[:640].reshape(64, 10) + w[640:]
-        errors = optax.softmax_cross_entropy_with_integer_labels(logits, labels)
-        return errors.mean() + 5e-4 * w[:640] @ w[:640]
-
-    makers = {**SOLVERS, "NLopt L-BFGS": peers.nlopt}
-    solvers = {name: make(loss, GTOL, MAXFEV) for name, make in makers.items()}
-    x0 = jnp.zeros(650)
-    times = best_times({name: lambda f=f: f(x0) for name, f in solvers.items()}, 3)
-    rows = []
-    for name, solve in solvers.items():
-        x, nfev = solve(x0)
-        passed = bool(np.abs(jax.grad(loss)(x)).max() <= GTOL)
-        rows.append((name, passed, int(nfev), 1e3 * times[name]))
-    table(["solver", "solved", "evaluations", "ms"], rows)
 
 
 def seconds(make, problem):
@@ -84,5 +57,4 @@ def cutest():
 
 if __name__ == "__main__":
     start(cache=True)
-    for part in sys.argv[1:] or ("softmax", "cutest"):
-        {"softmax": softmax, "cutest": cutest}[part]()
+    cutest()

@@ -1,6 +1,9 @@
-"""Time, compile time and memory beside the peers.
+"""The default call's time and compile time beside the peers, on the device at hand.
 
-python benchmarks/speed.py [iteration] [large] [small] [vmap] [compile] [scaling]
+python benchmarks/speed.py [float64] [float32] [part ...]
+
+The parts are small, batch, iteration, large, softmax, compile and leaves. With none
+named all run, in both dtypes; a TPU has only float32. The last table sums them up.
 """
 
 import sys
@@ -9,6 +12,8 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax import lax
 
 import vmjax
 from harness import peers
@@ -18,153 +23,192 @@ from harness.peers import ours
 BUDGET = 10**6
 
 
-def quadratic(n):
-    curvature = jnp.linspace(1.0, 1e4, n)
-    return lambda x: 0.5 * jnp.sum(curvature * x * x)
+def tolerance():
+    return 1e-6 if jax.config.jax_enable_x64 else 1e-3
 
 
-def versus_fastest(times, unit, scale):
-    fastest = min(
-        t for name, t in times.items() if not name.startswith(("vm", "baseline"))
-    )
-    rows = [(name, t * scale, fastest / t) for name, t in times.items()]
-    table(["solver", unit, "speed against the fastest peer"], rows)
+def against_fastest(times, rivals=None):
+    """Our time, the fastest peer and its time, in ms, and how much faster we are."""
+    peer = min(rivals or [k for k in times if not k.startswith("vmjax")], key=times.get)
+    return 1e3 * times["vmjax"], peer, 1e3 * times[peer], times[peer] / times["vmjax"]
 
 
-def baseline(fun, n, count):
-    """Two passes over 10 stored pairs, and the objective."""
-
-    def trip(_, carry):
-        pairs, x = carry
-        f, g = jax.value_and_grad(fun)(x)
-        return pairs, (pairs @ g / (1 + f)) @ pairs
-
-    pairs = jnp.full((2 * peers.MEMORY, n), 1e-2 / n**0.5)
-    run = jax.jit(lambda pairs, x: jax.lax.fori_loop(0, count, trip, (pairs, x))[1])
-    return lambda x: run(pairs, x)
-
-
-def per_iteration(makers, n, few, many, repeats):
-    """The difference of a long and a short solve, which leaves out the set-up."""
-    x0, calls = jnp.ones(n), {}
-    for name, make in makers.items():
-        for count in (few, many):
-            calls[name, count] = lambda solve=make(count): solve(x0)  # noqa: B008
-    times = best_times(calls, repeats)
-    return {
-        name: (times[name, many] - times[name, few]) / (many - few) for name in makers
-    }
-
-
-def iteration(n=10**4, few=20, many=320, repeats=7):
-    print(f"Time an iteration, n = {n}, 10 pairs\n")
-    fun = quadratic(n)
-    makers = {
-        "vmjax lbfgs": lambda k: ours(fun, 0.0, maxiter=k, method="lbfgs"),
-        "vmjax default": lambda k: ours(fun, 0.0, maxiter=k),
-        "Optax": lambda k: peers.optax_lbfgs(fun, 0.0, BUDGET, k),
-        "JAXopt": lambda k: peers.jaxopt(fun, 0.0, BUDGET, k),
-        "Optimistix (a trial)": lambda k: peers.optimistix(fun, 0.0, k),
-        "SciPy": lambda k: peers.scipy_minimize(fun, 0.0, BUDGET, k),
-        "baseline": lambda k: baseline(fun, n, k),
-    }
-    versus_fastest(per_iteration(makers, n, few, many, repeats), "ms", 1e3)
-
-
-def large():
-    iteration(10**6, 11, 36, 2)
-
-
-def contenders(gtol):
-    return {
-        "vmjax": ours(rosenbrock, gtol),
-        "vmjax lbfgs": ours(rosenbrock, gtol, method="lbfgs"),
-        "Optax": peers.optax_lbfgs(rosenbrock, gtol, 1000),
-        "JAXopt L-BFGS": peers.jaxopt(rosenbrock, gtol, 1000),
-        "JAXopt BFGS": peers.jaxopt(rosenbrock, gtol, 1000, dense=True),
-        "Optimistix L-BFGS": peers.optimistix(rosenbrock, gtol, 1000),
-        "Optimistix BFGS": peers.optimistix(rosenbrock, gtol, 1000, dense=True),
-    }
-
-
-def race(solvers, x0, repeats):
+def race(fun, solvers, x0, gtol, repeats, solves=1):
+    """Time the solvers in turn, and check where each ends."""
     times = best_times({k: lambda f=f: f(x0) for k, f in solvers.items()}, repeats)
-    fastest = min(t for name, t in times.items() if not name.startswith("vmjax"))
-    rows = []
+    times, rows = {name: t / solves for name, t in times.items()}, []
     for name, solve in solvers.items():
         x, nfev = solve(x0)
-        gradients = jax.vmap(jax.grad(rosenbrock))(jnp.atleast_2d(x))
-        solved = int(np.sum(np.max(np.abs(gradients), axis=1) <= 1e-6))
-        time_ = times[name]
-        rows.append((name, solved, float(np.mean(nfev)), 1e3 * time_, fastest / time_))
-    table(
-        ["solver", "solved", "evaluations", "ms", "speed against the fastest peer"],
-        rows,
-    )
+        gradients = jax.vmap(jax.grad(fun))(jnp.atleast_2d(x))
+        # In float32 two evaluations of one gradient may differ by a share of gtol.
+        slack = 1 if jax.config.jax_enable_x64 else 2
+        solved = int(np.sum(np.max(np.abs(gradients), axis=1) <= slack * gtol))
+        rows.append((name, solved, float(np.mean(nfev)), 1e3 * times[name]))
+    table(["solver", "solved", "evaluations", "ms"], rows)
+    return times
+
+
+def contenders(budget):
+    gtol = tolerance()
+    return {
+        "vmjax": ours(rosenbrock, gtol),
+        "Optax": peers.optax_lbfgs(rosenbrock, gtol, budget),
+        "JAXopt L-BFGS": peers.jaxopt(rosenbrock, gtol, budget),
+        "JAXopt BFGS": peers.jaxopt(rosenbrock, gtol, budget, dense=True),
+        "Optimistix L-BFGS": peers.optimistix(rosenbrock, gtol, budget),
+        "Optimistix BFGS": peers.optimistix(rosenbrock, gtol, budget, dense=True),
+    }
+
+
+def one_by_one(solve):
+    return jax.jit(lambda starts: lax.map(solve, starts))
 
 
 def small():
-    print("One Rosenbrock solve, n = 10, to 1e-6, under jit\n")
-    race(contenders(1e-6), jnp.tile(jnp.array([-1.2, 1.0]), 5), 300)
+    print("A Rosenbrock solve, n = 10, in a scan of 200, which leaves out dispatch\n")
+    x0 = jnp.tile(jnp.array([-1.2, 1.0]), (200, 5))
+    solvers = {name: one_by_one(f) for name, f in contenders(1000).items()}
+    times = race(rosenbrock, solvers, x0, tolerance(), 30, solves=200)
+    yield "A solve, n = 10", *against_fastest(times)
 
 
-def vmap():
-    print("4096 Rosenbrock problems, n = 8, to 1e-6, under plain vmap\n")
+def batch():
+    print("4096 Rosenbrock problems, n = 8\n")
     x0 = jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (4096, 8)))
-    # One stuck lane holds up a peer's batch, so they get a short budget, and Optimistix
-    # its own stopping rule too. JAXopt, which is slower still, is left out.
-    solvers = {
-        "vmjax": ours(rosenbrock, 1e-6),
-        "Optax": peers.optax_lbfgs(rosenbrock, 1e-6, 256),
-        "Optimistix BFGS": peers.optimistix(rosenbrock, 1e-6, 256, dense=True),
-        "Optimistix BFGS, its own test at 1e-6": peers.optimistix(
-            rosenbrock, 1e-6, 256, dense=True, own_test=True
-        ),
+    # One stuck lane holds up a peer's batch, so they get a short budget.
+    each = contenders(256)
+    solvers = {"vmjax": jax.jit(jax.vmap(each.pop("vmjax")))}
+    mapped = {
+        f"{k}, vmap": jax.jit(jax.vmap(each[k])) for k in ("Optax", "Optimistix BFGS")
     }
-    race({k: jax.jit(jax.vmap(f)) for k, f in solvers.items()}, x0, 3)
+    solvers |= mapped | {f"{k}, lax.map": one_by_one(f) for k, f in each.items()}
+    times = race(rosenbrock, solvers, x0, tolerance(), 5)
+    yield "4096 solves under vmap", *against_fastest(times)
+    yield "The same, peers under vmap too", *against_fastest(times, list(mapped))
+
+
+def per_iteration(n, few, many, repeats):
+    """The difference of a long and a short solve, which leaves out the set-up."""
+    print(f"An iteration on a quadratic, n = {n}, 10 pairs\n")
+    curvature, x0 = jnp.linspace(1.0, 1e4, n), jnp.ones(n)
+
+    def fun(x):
+        return 0.5 * jnp.sum(curvature * x * x)
+
+    makers = {
+        "vmjax": lambda k: ours(fun, 0.0, maxiter=k),
+        "vmjax lbfgs-diagonal": lambda k: ours(fun, 0.0, None, k, "lbfgs-diagonal"),
+        "vmjax lbfgs": lambda k: ours(fun, 0.0, None, k, "lbfgs"),
+        "Optax": lambda k: peers.optax_lbfgs(fun, 0.0, BUDGET, k),
+        "JAXopt": lambda k: peers.jaxopt(fun, 0.0, BUDGET, k),
+        "Optimistix (a trial)": lambda k: peers.optimistix(fun, 0.0, k),
+    }
+    solves = {(name, k): make(k) for name, make in makers.items() for k in (few, many)}
+    for (name, k), solve in solves.items():
+        assert solve(x0)[1] >= k, f"{name} ended before iteration {k}"
+    spans = best_times({key: lambda f=f: f(x0) for key, f in solves.items()}, repeats)
+    times = {k: (spans[k, many] - spans[k, few]) / (many - few) for k in makers}
+    table(["solver", "ms"], [(name, 1e3 * t) for name, t in times.items()])
+    return against_fastest(times)
+
+
+def iteration():
+    yield "An iteration, n = 10^4", *per_iteration(10**4, 20, 120, 25)
+
+
+def large():
+    yield "An iteration, n = 10^6", *per_iteration(10**6, 11, 31, 2)
+
+
+def softmax():
+    from sklearn.datasets import load_digits
+
+    print("Softmax regression on the digits, n = 650\n")
+    images, labels = load_digits(return_X_y=True)
+    images = jnp.asarray(images / 16)
+
+    def loss(w):
+        logits = images @ w[:640].reshape(64, 10) + w[640:]
+        errors = optax.softmax_cross_entropy_with_integer_labels(logits, labels)
+        return errors.mean() + 5e-4 * w[:640] @ w[:640]
+
+    makers = {
+        "vmjax": ours,
+        "Optax": peers.optax_lbfgs,
+        "JAXopt": peers.jaxopt,
+        "Optimistix": peers.optimistix,
+    }
+    gtol = min(tolerance(), 1e-4)
+    solvers = {name: make(loss, gtol, 5000) for name, make in makers.items()}
+    yield (
+        "Softmax regression",
+        *against_fastest(race(loss, solvers, jnp.zeros(650), gtol, 9)),
+    )
+
+
+def compile_times(makers, x0, repeats):
+    times = dict.fromkeys(makers, np.inf)
+    for _ in range(repeats):
+        for name, make in makers.items():
+            jax.clear_caches()
+            function, began = jax.jit(make()), time.perf_counter()
+            function.lower(x0).compile()
+            times[name] = min(times[name], time.perf_counter() - began)
+    table(["program", "s"], times.items())
+    return times
 
 
 def compile():
-    print("Tracing and compiling a Rosenbrock solve\n")
-    rows = []
-    for n in (10, 10**4):
-        times = {}
-        for _ in range(3):
-            for name in ("vmjax", "Optax"):
-                jax.clear_caches()
-                solve, x0 = contenders(1e-6)[name], np.ones(n)
-                began = time.perf_counter()
-                solve.lower(x0).compile()
-                times[name] = min(times.get(name, np.inf), time.perf_counter() - began)
-        rows.append(
-            (n, times["vmjax"], times["Optax"], times["vmjax"] / times["Optax"])
-        )
-    table(["n", "vmjax, s", "Optax, s", "ratio"], rows)
+    makers = {
+        "vmjax": lambda: ours(rosenbrock, tolerance()),
+        "vmjax, no gtol": lambda: ours(rosenbrock, None),
+        "Optax": lambda: peers.optax_lbfgs(rosenbrock, tolerance(), 1000),
+    }
+    for n, name in ((10, "10"), (10**4, "10^4")):
+        print(f"Tracing and compiling a Rosenbrock solve, n = {n}\n")
+        times = compile_times(makers, jnp.ones(n), 3)
+        yield f"Compiling, n = {name}", *against_fastest(times)
 
 
-def scaling():
-    print("Time and memory of lbfgs with 10 pairs, the whole result kept\n")
-    rows = []
-    for n in (10**5, 10**6, 10**7):
+def leaves():
+    rng = np.random.default_rng(0)
+    inputs = jnp.asarray(rng.normal(size=(16, 4)))
 
-        def solve(x0, curvature, maxiter):
-            def fun(x):
-                return 0.5 * jnp.sum(curvature * x * x)
+    def loss(layers):
+        h = inputs
+        for w, b in layers:
+            h += 0.1 * jnp.tanh(h @ w + b)
+        return jnp.mean(h**2)
 
-            return vmjax.minimize(fun, x0, method="lbfgs", gtol=0.0, maxiter=maxiter)
-
-        data = jnp.ones(n), jnp.linspace(1.0, 1e4, n)
-        run = jax.jit(solve).lower(*data, 1).compile()
-        memory = run.memory_analysis()
-        vectors = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / (8 * n)
-        calls = {k: lambda k=k, run=run, data=data: run(*data, k).fun for k in (2, 17)}
-        times = best_times(calls, 2)
-        rows.append((n, (times[17] - times[2]) / 15 / n * 1e9, vectors))
-    table(["n", "ns an iteration and variable", "vectors of memory"], rows)
+    makers = {
+        "vmjax": lambda: lambda layers: vmjax.minimize(loss, layers),
+        "its value_and_grad alone": lambda: jax.value_and_grad(loss),
+    }
+    for count in (100, 1000):
+        print(f"Tracing and compiling for a network of {count} small leaves\n")
+        layers = [(rng.normal(size=(4, 4)), np.zeros(4)) for _ in range(count // 2)]
+        times = compile_times(makers, layers, 2 if count < 1000 else 1)
+        yield f"Compiling, {count} leaves", *against_fastest(times)
 
 
 if __name__ == "__main__":
-    start()
-    parts = {f.__name__: f for f in (iteration, large, small, vmap, compile, scaling)}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    parts = [small, batch, iteration, large, softmax, compile, leaves]
+    dtypes, words = ["float64", "float32"], set(sys.argv[1:])
+    if unknown := words - {*dtypes, *(part.__name__ for part in parts)}:
+        sys.exit(f"Unknown: {', '.join(unknown)}\n\n{__doc__}")
+    if jax.default_backend() == "tpu":
+        dtypes.remove("float64")
+    summary = []
+    for dtype in [d for d in dtypes if d in words] or dtypes:
+        start(x64=dtype == "float64")
+        for part in [p for p in parts if p.__name__ in words] or parts:
+            summary += [(work, dtype, *figures) for work, *figures in part()]
+    header = (
+        "work",
+        "dtype",
+        "vmjax, ms",
+        "fastest peer",
+        "its ms",
+        "our speed against it",
+    )
+    table(header, summary)
