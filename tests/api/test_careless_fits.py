@@ -87,9 +87,6 @@ def test_valley_to_infinity():
     check(decay(t, y, [-1, 1, 1]), [-6.921861, 5.773235, 640.01106], rtol=1e-4)
 
 
-WRONG_SIGN = pytest.mark.xfail(reason="In float32 the rate stalls just short of zero.")
-
-
 @pytest.mark.parametrize(
     "x0",
     [
@@ -98,7 +95,10 @@ WRONG_SIGN = pytest.mark.xfail(reason="In float32 the rate stalls just short of 
         [1e-30] * 3,
         [1, -0.1, 1],
         [1, -1, 1],
-        pytest.param([1, -500, 0], marks=WRONG_SIGN),
+        [1, -500, 0],
+        [1, -20, 0],
+        [1, -1e-3, 0],
+        [1, -1e-7, 0],
     ],
 )
 def test_a_rate_that_is_dead_or_zero_or_overflows(x0):

@@ -61,7 +61,7 @@ class GaussNewtonState(NamedTuple):
     spectrum: Spectrum  # of A
     learnt: Array | None  # B, C or T, n x n; or L', n x m
     corrected: Array  # whether A'A is the corrected matrix
-    stale: Array  # whether D is far above a column's norm
+    stale: Array  # unused, but part of the stored layout
     settled: Array  # whether rounding explains the model's step
     noise: Array  # in f
     nhev: Array  # second derivatives for the acceleration, over all resets
@@ -211,8 +211,7 @@ class GaussNewton(LeastSquaresMethod):
 
         model = spectrum.decompose(a, q, eps)
         settled, noise = rounding_floor(pair, free, model)
-        stale = jnp.any(free & (norms > 16 * own))
-        rest = learnt, corrected, stale, settled, noise, state.nhev
+        rest = learnt, corrected, state.stale, settled, noise, state.nhev
         return GaussNewtonState(norms, state.bending, free, a, q, model, *rest)
 
     def _solve(self, state: GaussNewtonState, pair: Pair, radius: Array) -> Array:
@@ -299,7 +298,7 @@ class GaussNewton(LeastSquaresMethod):
     def assess(
         self, state: GaussNewtonState, point: Point, trial: Point | None = None
     ) -> Assessment:
-        known = Assessment(state.noise, stale=state.stale, settled=state.settled)
+        known = Assessment(state.noise, settled=state.settled)
         if trial is None:
             return known
         gain = jnp.where(state.noise > 0, NEGLIGIBLE_GAIN * trial.f, jnp.inf)

@@ -12,8 +12,10 @@ predictor's unit would do, and then each alone. A clearly lower point is kept. A
 ends at the first clearly higher one, so it stays in the nearest valley.
 
 A rate of the wrong sign would have to pass zero, where the linear variables are
-infinite. So a lone one that the Gauss-Newton step takes past zero is tried negated.
-Among several rates that would lose the order in which the start has them.
+infinite. Walks lead such a rate towards zero, where a solve would stall in rounding, so
+a third walk leads outwards from the mirror image of the best point. A rate that is not
+dead is tried negated if the Gauss-Newton step takes it past zero, and if it is the only
+one: among several that would lose the order in which the start has them.
 """
 
 from typing import NamedTuple
@@ -38,6 +40,8 @@ DEAD = 0.01
 RATIO, RUNGS = 3.0, 26
 # With more nonlinear variables than this, walks would cost more than a solve.
 MOST_WALKERS = 16
+# Walk 3k + side moves all the dead variables for k = 0, and else variable k - 1.
+DOWN, UP, ACROSS = range(3)
 
 
 class Start(NamedTuple):
@@ -101,7 +105,7 @@ class _Search(NamedTuple):
     base: Start  # where this walk began
     least: Array  # the lowest misfit on it
     moving: Array  # its variables
-    walk: Array  # -1 the start, -2 its mirror; then down and up, for all and for each
+    walk: Array  # -1 the start, -2 its mirror; then as above
     rung: Array
     spent: Array
 
@@ -131,8 +135,10 @@ def improve(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, Array]
     def advance(search: _Search) -> _Search:
         best, base, least, moving, walk, rung, spent = search
         starting, mirror = walk == -1, walk == -2
-        factor = RATIO ** jnp.where(walk % 2 == 0, -rung, rung).astype(x.dtype)
-        moved = jnp.where(base.x == 0, RATIO, base.x) * factor
+        down, up, across = ((walk >= 0) & (walk % 3 == k) for k in (DOWN, UP, ACROSS))
+        power = jnp.where(down, -rung, jnp.where(across, rung - 1, rung))
+        moved = jnp.where(base.x == 0, RATIO, base.x) * RATIO ** power.astype(x.dtype)
+        moved = jnp.where(across, -moved, moved)
         moved = jnp.where(mirror, -base.x, moved)
         x_new = jnp.where(moving, moved, jnp.where(linear, 0, base.x))
         new, before = visit(select(starting, best.x, problem.clip(x_new)))
@@ -142,30 +148,31 @@ def improve(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, Array]
         drowned = taken & (new.size < problem.eps**0.5 * before) & (before < jnp.inf)
         rounding = jnp.where(jnp.isfinite(new.size), problem.eps * new.size, 0)
         level = new.misfit <= least * (1 + clear) + rounding
-        short = jnp.where(walk % 2 == 0, jnp.abs(moved) > 1, jnp.abs(moved) < 1)
+        short = jnp.where(down, jnp.abs(moved) > 1, jnp.abs(moved) < 1)
         short = jnp.any(moving & short & (moved != 0) & jnp.isfinite(moved))
         level &= (rung < RUNGS) | short
+        level &= jnp.any(moving & (problem.clip(x_new) == x_new))
         again = jnp.where(starting, drowned & (new.size > 0), level & ~mirror)
         kept = best._replace(size=jnp.where(starting, before, best.size))
         best = select(taken, new, kept)
 
         # The next walk that has a dead variable to move.
         count = jnp.sum(best.dead, dtype=jnp.int32)
-        first = jnp.min(jnp.where(best.dead & (index >= walk // 2), index, n))
-        following = jnp.where((walk < 0) & (count > 1), 0, 2 * first + 2)
+        first = jnp.min(jnp.where(best.dead & (index >= walk // 3), index, n))
+        following = jnp.where((walk < 0) & (count > 1), 0, 3 * first + 3)
         following = jnp.where(starting & jnp.any(best.crossing), -2, following)
-        turning = (walk >= 0) & (walk % 2 == 0)
+        turning = down | up
         walk = jnp.where(again, walk, jnp.where(turning, walk + 1, following))
         chosen = jnp.where(walk == 0, best.dead, index == first)
         chosen = jnp.where(walk == -2, best.crossing, chosen)
         moving = jnp.where(again | turning, moving, chosen)
-        base = select(again | turning, base, best)
+        base = select(again | down, base, best)
         least = jnp.where(again, jnp.minimum(least, new.misfit), base.misfit)
         rung = jnp.where(again, rung + 1, 1)
         return _Search(best, base, least, moving, walk, rung, spent + 1)
 
     def unfinished(search: _Search) -> Array:
-        return (search.walk < 2 * n + 2) & (search.spent < budget)
+        return (search.walk < 3 * n + 3) & (search.spent < budget)
 
     def run() -> _Search:
         one, nothing = jnp.ones((), x.dtype), jnp.zeros(n, bool)
