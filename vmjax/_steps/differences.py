@@ -19,6 +19,10 @@ from vmjax._problem.problem import Point
 from vmjax._steps.protocol import Plan, StepControl, Trial, Verdict
 from vmjax._steps.trust_region import TrustRegion
 
+# A start this small beside the others is zero but for rounding, as sin(pi) is. The
+# rounding of float32 would be too coarse a test: it takes small units for zeros.
+ZERO = 1e-15
+
 
 class DifferencesState(NamedTuple):
     search: Any  # the inner control's state
@@ -130,15 +134,15 @@ def _peaks(peaks: Vector, pair: Pair) -> Vector:
     One that starts at zero takes the size of the largest, or of the first step. A
     restart forgets sizes beyond those of the present.
     """
-    assert pair.point is not None and pair.problem is not None
-    x, eps = abs(pair.point.x), pair.problem.eps
+    assert pair.point is not None
+    x = abs(pair.point.x)
     largest = max_abs(x)
     usual = jnp.where(largest > 0, largest, pair.scale * max_abs(pair.g))
     usual = jnp.where(usual > 0, usual, 1)
 
     def peak(old: Array, x: Array) -> Array:
         old = jnp.where(pair.reset, jnp.minimum(old, usual), old)
-        unknown = (old == 0) & (x <= 16 * eps * usual)
+        unknown = (old == 0) & (x <= ZERO * usual)
         return jnp.where(unknown, usual, jnp.maximum(old, x))
 
     return each(peak, peaks, x)
