@@ -122,7 +122,7 @@ def compare(solve, problems, rows):
 def band():
     """One Newton method, with its factorization and with conjugate gradients."""
     cases = [("chained Rosenbrock", N), ("Toint trigonometric", N)]
-    cases += [("steep surface", N), ("variational 1", N), ("variational 1", 100 * N)]
+    cases += [("steep surface", N), ("variational 1", N), ("variational 1", 20 * N)]
     rows, most = [], banded.MOST_PRODUCTS
     for name, n in cases:
         rows.append([name, n])
