@@ -2,7 +2,7 @@
 
 python benchmarks/structure.py methods | fits | band | scaling [--only ROW ...]
 
-Times are the process's CPU time for one compiled solve each, without compilation.
+Times are of compiled solves: by the clock for `scaling`, and else the CPU's time.
 """
 
 import argparse
@@ -122,7 +122,7 @@ def compare(solve, problems, rows):
 def band():
     """One Newton method, with its factorization and with conjugate gradients."""
     cases = [("chained Rosenbrock", N), ("Toint trigonometric", N)]
-    cases += [("steep surface", N), ("variational 1", N), ("variational 1", 20 * N)]
+    cases += [("steep surface", N), ("variational 1", N), ("variational 1", 5 * N)]
     rows, most = [], banded.MOST_PRODUCTS
     for name, n in cases:
         rows.append([name, n])
@@ -154,9 +154,9 @@ def scaling(iterations=6):
             size = memory.temp_size_in_bytes + memory.argument_size_in_bytes
             times = []
             for _ in range(1 if n == 10**6 else 3):
-                began = time.process_time()
+                began = time.perf_counter()
                 nit = int(program(fun, x0))
-                times.append((time.process_time() - began) / nit)
+                times.append((time.perf_counter() - began) / nit)
             best = min(times)
             rows.append([name, n, best * 1e3, best / n * 1e9, round(size / n)])
     header = ["Problem", "n", "ms an iteration", "ns a variable", "Bytes a variable"]
