@@ -67,6 +67,8 @@ def right(name: str, options: dict[str, Any]) -> None:
     vmjax.minimize(loss, x, bounds=zip(x, x + 1, strict=True))
     vmjax.minimize(loss, x, bounds=jnp.array([[0, 1], [0, 1]]))
     vmjax.minimize(loss, x, bounds=scipy.optimize.Bounds(0, 1))
+    disc = vmjax.Constraint(jnp.linalg.norm, upper=1)
+    vmjax.minimize(loss, x, constraints=[disc, {"type": "ineq", "fun": jnp.sum}])
     report(vmjax.least_squares(residuals, x, bounds=(0, np.inf), loss=jnp.log1p))
     _, covariance = vmjax.curve_fit(decay, [0, 1, 2], [4, 2, 1.1], sigma=0.1)
     vmjax.curve_fit(decay, x, x, {"height": 1, "rate": x[0]}, max_nfev=9, method="trf")
@@ -90,6 +92,7 @@ def wrong() -> None:
     vmjax.minimize(loss, x, method=vmjax.Wolfe())  # flagged
     vmjax.minimize(loss, x, search="wolfe")  # flagged
     vmjax.minimize(loss, x, bounds=(0, 1))  # flagged
+    vmjax.minimize(loss, x, constraints=jnp.sum)  # flagged
     vmjax.minimize(loss, x, state=vmjax.minimize(loss, x))  # flagged
     vmjax.minimize(loss, x, callback=lambda: None)  # flagged
     print(vmjax.minimize(loss, Line(x, x)).x.slop)  # flagged

@@ -6,6 +6,7 @@ import re
 import typing
 from pathlib import Path
 
+import numpy as np
 import pytest
 from mypy import api
 
@@ -47,10 +48,9 @@ def test_a_literal_lists_its_registry(literal, names):
 def named_settings():
     for cls in (getattr(vmjax, name) for name in vmjax.__all__):
         for field in dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ():
-            if field.name[0] != "_" and str in (
-                field.type,
-                *typing.get_args(field.type),
-            ):
+            kinds = field.type, *typing.get_args(field.type)
+            # A dtype can be given by name too, but those names are NumPy's.
+            if field.name[0] != "_" and str in kinds and np.dtype not in kinds:
                 yield pytest.param(cls, field, id=f"{cls.__name__}.{field.name}")
 
 
