@@ -151,3 +151,12 @@ def test_an_objective_that_solves_a_problem_is_compiled_once():
         ].problem.evaluate.program
 
     assert program() == program()
+
+
+@pytest.mark.parametrize("base", [vmjax.LBFGS, vmjax.DiagonalLBFGS, vmjax.Broyden])
+def test_a_step_of_the_users_is_never_called_needlessly(base):
+    class Mine(base):
+        def step(self, state, pair):
+            return super().step(state, pair)
+
+    assert base().traits.idles and not Mine().traits.idles

@@ -33,10 +33,6 @@ def _unwatched(before: Run, after: Run, extra: T) -> tuple[Run, T]:
     return after, extra
 
 
-def _blank(shape: Any) -> Array:
-    return jnp.zeros_like(shape)
-
-
 def repeat(
     trip: Callable[[Run, T], tuple[Run, T]], run: Run, extra: T, until: Any = None
 ) -> tuple[Run, T]:
@@ -93,7 +89,7 @@ def advance(
         return scatter(lax.while_loop(going, outer, gather(first)))[:2]
 
     def solve() -> tuple[Run, T]:
-        chores = jax.tree.map(_blank, trip.eval_shape(run, extra)[2])
+        chores = jax.tree.map(jnp.zeros_like, trip.eval_shape(run, extra)[2])
         first = run, extra, chores
         return lax.platform_dependent(
             cpu=lambda: loops(first),

@@ -109,7 +109,6 @@ class Family(Method):
             has_model=True,
             in_box=InBox.NEVER if factored else InBox.BY_SEARCH,
             looks_inside=self.basis is not None,
-            idles=not factored and self.secant != "two-step",
         )
 
     def prepare(self, layout: Layout) -> Any:

@@ -8,6 +8,7 @@ An iteration reads H once, for Hg+, and rewrites it once. Hy is Hg+ - Hg, and th
 new direction follows from the update's own vectors.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from vmjax._methods.broyden.rules import Scalars
 from vmjax._methods.broyden.secant import condition, first_memory
 from vmjax._methods.initial import as_matrix, first_inverse
 from vmjax._methods.protocol import Method, Pair
+from vmjax._methods.traits import Traits
 from vmjax._methods.updates import count, weights
 from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Box, Point
@@ -95,6 +97,11 @@ class Broyden(Family):
         super().__post_init__()
         if self._factored:
             check_product(self)
+
+    @property
+    def traits(self) -> Traits:
+        idles = type(self).step is Broyden.step and self.secant != "two-step"
+        return dataclasses.replace(super().traits, idles=idles)
 
     @property
     def _factored(self) -> bool:

@@ -101,7 +101,8 @@ class DiagonalLBFGS(Method):
 
     @property
     def traits(self) -> Traits:
-        return Traits(needs_yy=self.storage is not None, idles=True)
+        idles = type(self).step is DiagonalLBFGS.step
+        return Traits(needs_yy=self.storage is not None, idles=idles)
 
     def __post_init__(self) -> None:
         check_integer("memory", self.memory, 1)

@@ -89,7 +89,8 @@ class LBFGS(Method):
 
     @property
     def traits(self) -> Traits:
-        return Traits(needs_yy=self.storage is not None, idles=True)
+        idles = type(self).step is LBFGS.step
+        return Traits(needs_yy=self.storage is not None, idles=idles)
 
     def __post_init__(self) -> None:
         check_integer("memory", self.memory, 1)
