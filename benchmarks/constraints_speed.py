@@ -58,7 +58,7 @@ def by_slsqp(gains, covariance, cap):
                 "jac": lambda w: -2 * covariance @ w,
             },
         ],
-        options={"ftol": 1e-9},
+        options={"ftol": 1e-12},
     ).x
 
 

@@ -113,10 +113,12 @@ def solve_on_host(
         powers = [2 / 3 if part.differenced else 1 for part in parts]
         return max(values), max(map(pow, values, powers))
 
+    jacs = [objective.jac, *(one.given.jac for one in constraints)]
     new, run, done = evaluate(x), None, 0
     while True:
         if (loop.value_eps, loop.problem.eps) != (found := precisions()):
-            problem = dataclasses.replace(loop.problem, eps=found[1])
+            supplied = any(map(callable, jacs))
+            problem = dataclasses.replace(loop.problem, eps=found[1], supplied=supplied)
             loop = dataclasses.replace(loop, problem=problem, value_eps=found[0])
             loop = jax.device_put(loop)
         run, trial, codes = _tell_and_ask(loop, run or _start(loop, layout, x), *new)

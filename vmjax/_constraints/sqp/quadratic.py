@@ -13,7 +13,7 @@ A constraint that depends on the active ones and cannot replace any is left out.
 either redundant or inconsistent, and the caller sees which from the step.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -31,13 +31,20 @@ class Solution(NamedTuple):
     owner: Array  # (n,): the constraint of each held row; -1 for a free one
 
 
+class _Rows(NamedTuple):
+    basis: Array  # (n, n)
+    images: Array  # (n, n): inv(Z) times each row
+    owner: Array  # (n,): as in `Solution`
+    limit: Array  # (n,): that a held row's constraint is on
+    sign: Array  # (n,): that its multiplier must have; 0 if either will do
+
+
 class _Work(NamedTuple):
-    rows: Array  # (n, 2n): the basis, and beside it inv(Z) times each row
-    owner: Array  # (n,): the constraint of each held row; -1 for a free one
-    side: Array  # (m,): as in `Solution`, and also set for the entering constraint
+    rows: _Rows
+    side: Array  # (m,): as in `Solution`
     excused: Array  # (m,): twice the violation at which one was left out, else -1
-    entering: Array  # the constraint on its way in; -1 if the solve is over
-    count: Array  # type: ignore[assignment]
+    entering: Array  # the constraint that has just made another drop; -1 if none
+    left: Array  # iterations; 0 once no constraint is violated
 
 
 def first(mask: Array) -> Array:
@@ -47,113 +54,122 @@ def first(mask: Array) -> Array:
     return jnp.where(found < mask.size, found, -1)
 
 
-def _add(rows: Array, free: Array, v: Array) -> tuple[Array, Array]:
-    """Reflect the free rows until one alone has a product v with the normal."""
-    along = jnp.where(free, v, 0)
-    slot = jnp.arange(v.size, dtype=jnp.int32) == first(abs(along) == abs(along).max())
-    size, pivot = jnp.sqrt(dot(along, along)), jnp.sum(jnp.where(slot, v, 0))
-    mirror = along + jnp.where(slot, jnp.sign(pivot) * size, 0)
-    new = matmul(along / size, rows) / size
-    image = matmul(mirror, rows) / (size + abs(pivot))
-    rows -= jnp.outer(mirror / size, image) + jnp.outer(v - along, new)
-    return jnp.where(slot[:, None], new[None], rows), slot
+def _is(place: Array, size: int) -> Array:
+    return jnp.arange(size, dtype=jnp.int32) == place
 
 
-def _drop(rows: Array, free: Array, place: Array) -> tuple[Array, Array]:
+def _assign(rows: _Rows, slot: Array, basis: Array, images: Array, *more: Any) -> _Rows:
+    pairs = zip(more, rows[2:], strict=True)
+    return _Rows(basis, images, *(jnp.where(slot, new, old) for new, old in pairs))
+
+
+def _add(rows: _Rows, v: Array, *constraint: Array) -> _Rows:
+    """Reflect the free rows until one alone has a product v with the new normal."""
+    along = jnp.where(rows.owner < 0, v, 0)
+    place = first(abs(along) == abs(along).max())
+    slot, pivot = _is(place, v.size), read_row(v, place)
+    size = jnp.sqrt(dot(along, along))
+    # Each row loses a multiple of the new held row, and of the row that it replaces.
+    mirror = jnp.where(slot, 0, along / (size + abs(pivot)))
+    of_new = jnp.where(slot, -1, v - along + size * mirror)
+    of_old = jnp.where(slot, 1, jnp.sign(pivot) * mirror)
+
+    def reflected(stack: Array) -> Array:
+        new, old = matmul(along / size / size, stack), read_row(stack, place)
+        return stack - jnp.outer(of_old, old) - jnp.outer(of_new, new)
+
+    return _assign(rows, slot, *map(reflected, rows[:2]), *constraint)
+
+
+def _drop(rows: _Rows, place: Array) -> _Rows:
     """Free a held row, and make the other held ones orthogonal to it."""
-    n, row = free.size, read_row(rows, place)
-    row /= jnp.sqrt(dot(row[n:], row[n:]))
-    slot = jnp.arange(n, dtype=jnp.int32) == place
-    rows -= jnp.outer(jnp.where(free, 0, matmul(rows[:, n:], row[n:])), row)
-    return jnp.where(slot[:, None], row[None], rows), slot
+    slot, image = _is(place, len(rows.owner)), read_row(rows.images, place)
+    square = dot(image, image)
+    overlap = jnp.where(slot | (rows.owner < 0), 0, matmul(rows.images, image) / square)
+    scale = jnp.where(slot, lax.rsqrt(square), 1)
+
+    def freed(stack: Array) -> Array:
+        return scale[:, None] * stack - jnp.outer(overlap, read_row(stack, place))
+
+    return _assign(rows, slot, *map(freed, rows[:2]), -1, 0, 0)
+
+
+def _multipliers(rows: _Rows, slopes: Array) -> Array:
+    return slopes + matmul(rows.images, matmul(rows.limit, rows.images))
 
 
 def solve(factor: Array, g: Array, a: Array, lower: Array, upper: Array) -> Solution:
     """The rows of `factor` are the columns of Z. Earlier equalities take precedence."""
-    (m, n), eps = a.shape, epsilon(g)
-    index, equality = jnp.arange(m, dtype=jnp.int32), lower == upper
+    (m, n), equality = a.shape, lower == upper
     norms = row_norms(a * row_norms(factor.T)[None])
     norms = jnp.where(norms > 0, norms, 1)
     a, lower, upper = a / norms[:, None], lower / norms, upper / norms
-    rounding = 4 * eps * n**0.5
+    rounding, sizes = 4 * epsilon(g) * n**0.5, abs(a)
 
-    def read(work: _Work) -> tuple[Array, ...]:
-        """Which constraint each row has, its limit, its multiplier, and the weights."""
-        owns = (work.owner[:, None] == index[None]).astype(g.dtype)
-        limits = jnp.where(work.side == 0, 0, jnp.where(work.side > 0, lower, upper))
-        b, slopes = matmul(owns, limits), matmul(work.rows[:, :n], g)
-        multipliers = slopes + matmul(work.rows[:, n:], matmul(b, work.rows[:, n:]))
-        return owns, b, multipliers, jnp.where(work.owner < 0, -slopes, b)
+    def enter(work: _Work, i: Array, ad: Array, slopes: Array) -> _Work:
+        """Make constraint i active, drop one that stands in its way, or leave i out."""
+        rows, this = work.rows, _is(i, m)
+        normal, low, high, value = read_row((a, lower, upper, ad), i)
+        side = jnp.where(value < low, 1, -1).astype(g.dtype)
+        limit, v = jnp.where(side > 0, low, high), matmul(rows.basis, normal)
+        along, short = jnp.where(rows.owner < 0, v, 0), side * (limit - value)
+        least, square = rounding * (1 + jnp.sum(abs(v - along))), dot(along, along)
+        falls, spare = rows.sign * side * v, rows.sign * _multipliers(rows, slopes)
+        room = jnp.where(falls > least, spare / falls, jnp.inf)
+
+        def add() -> _Work:
+            new = _add(rows, v, i, limit, jnp.where(low == high, 0, side))
+            return work._replace(rows=new, side=jnp.where(this, side, work.side))
+
+        def drop() -> _Work:
+            place = first(room == room.min())
+            sides = jnp.where(_is(read_row(rows.owner, place), m), 0, work.side)
+            return work._replace(rows=_drop(rows, place), side=sides, entering=i)
+
+        def skip() -> _Work:
+            return work._replace(excused=jnp.where(this, 2 * abs(short), work.excused))
+
+        adds = (square > least**2) & (short / square <= room.min())
+        case = jnp.where(adds, 0, jnp.where(room.min() < jnp.inf, 1, 2))
+        return lax.switch(case, [add, drop, skip])
 
     def advance(work: _Work) -> _Work:
-        owns, _, multipliers, weights = read(work)
-        basis, free = work.rows[:, :n], work.owner < 0
-        ad = matmul(a, matmul(weights, basis))
-        short = jnp.maximum(lower - ad, ad - upper)
-        noise = rounding * matmul(abs(a), matmul(abs(weights), abs(basis)))
-        need = short - noise - jnp.maximum(work.excused, 0)
+        rows, slopes = work.rows, matmul(work.rows.basis, g)
+        weights = jnp.where(rows.owner < 0, -slopes, rows.limit)
+        ad = matmul(a, matmul(weights, rows.basis))
+        noise = rounding * matmul(sizes, matmul(abs(weights), abs(rows.basis)))
+        need = (
+            jnp.maximum(lower - ad, ad - upper) - noise - jnp.maximum(work.excused, 0)
+        )
         need = jnp.where(equality, jnp.where(work.excused < 0, jnp.inf, 0), need)
         need = jnp.where(work.side == 0, need, 0)
-        going_on = jnp.any((index == work.entering) & (work.side != 0))
-        going_on &= jnp.all(work.owner != work.entering)
         worst = first((need == need.max()) & (need > 0))
-        entering = jnp.where(going_on, work.entering, worst)
-        this = index == entering
-        chosen = jnp.where(ad < lower, 1, -1).astype(g.dtype)
-        side = jnp.where(this & ~going_on, chosen, work.side)
+        i = jnp.where(work.entering < 0, worst, work.entering)
+        left = jnp.where(i < 0, 0, work.left - 1)
+        work = work._replace(entering=jnp.int32(-1), left=left)
+        return lax.cond(i < 0, lambda: work, lambda: enter(work, i, ad, slopes))
 
-        v = matmul(basis, matmul(this.astype(g.dtype), a))
-        along, across = jnp.where(free, v, 0), jnp.where(free, 0, v)
-        least = rounding * (1 + jnp.sum(abs(across)))
-        independent = dot(along, along) > least**2
-        full = jnp.sum(jnp.where(this, short, 0)) / dot(along, along)
-        signs = matmul(owns, jnp.where(equality, 0, side))
-        falls = signs * v * jnp.sum(jnp.where(this, side, 0))
-        room = jnp.where(falls > least, signs * multipliers / falls, jnp.inf)
-        adds = independent & (full <= room.min())
-        drops = ~adds & (room.min() < jnp.inf)
-        rows, slot = lax.cond(
-            adds,
-            lambda: _add(work.rows, free, v),
-            lambda: _drop(work.rows, free, jnp.maximum(first(room == room.min()), 0)),
-        )
-        slot &= adds | drops
-        skips = this & ~(adds | drops)
-        leaves = matmul((slot & drops).astype(g.dtype), owns) > 0
-        return _Work(
-            jnp.where(adds | drops, rows, work.rows),
-            jnp.where(slot, jnp.where(adds, entering, -1), work.owner),
-            jnp.where(skips | leaves, 0, side),
-            jnp.where(skips, 2 * abs(short), work.excused),
-            entering,
-            work.count + 1,
-        )
-
-    work = _Work(
-        jnp.hstack([factor, jnp.eye(n, dtype=g.dtype)]),
-        jnp.full(n, -1, jnp.int32),
-        jnp.zeros(m, g.dtype),
-        jnp.full(m, -1, g.dtype),
-        jnp.int32(0),
-        jnp.int32(0),
-    )
+    zeros, eye = jnp.zeros_like(g), jnp.eye(n, dtype=g.dtype)
+    rows = _Rows(factor, eye, jnp.full(n, -1, jnp.int32), zeros, zeros)
     # Each constraint enters about once. Only rounding can make the method cycle.
-    work = lax.while_loop(
-        lambda work: (work.entering >= 0) & (work.count < 4 * (m + n)), advance, work
-    )
-    owns, b, multipliers, weights = read(work)
-    basis = work.rows[:, :n]
-    d = matmul(weights, basis)
-    d += matmul(b - matmul(owns, matmul(a, d)), basis)
-    rest = g - matmul(matmul(matmul(basis, g), owns), a)
-    multipliers = matmul(multipliers + matmul(basis, rest), owns)
+    most, none = jnp.int32(4 * (m + n)), jnp.zeros_like(lower)
+    work = _Work(rows, none, none - 1, jnp.int32(-1), most)
+    rows, side = lax.while_loop(lambda work: work.left > 0, advance, work)[:2]
+
+    # Read off the answer, and refine each part once.
+    owns = (rows.owner[:, None] == jnp.arange(m, dtype=jnp.int32)[None]).astype(g.dtype)
+    basis, slopes = rows.basis, matmul(rows.basis, g)
+    d = matmul(jnp.where(rows.owner < 0, -slopes, rows.limit), basis)
+    d += matmul(rows.limit - matmul(owns, matmul(a, d)), basis)
+    slopes += matmul(basis, g - matmul(matmul(slopes, owns), a))
+    multipliers = _multipliers(rows, slopes)
     # Rounding may leave a wrong sign, however large in other units than those of B.
-    held = (jnp.sum(owns, axis=0) > 0) & (equality | (work.side * multipliers >= 0))
+    held = (rows.owner >= 0) & (rows.sign * multipliers >= 0)
     return Solution(
         d,
-        matmul(b, basis),
-        jnp.where(held, multipliers, 0) / norms,
-        jnp.where(held, work.side, 0),
-        basis / row_norms(work.rows[:, n:])[:, None],
-        jnp.where(matmul(owns, held.astype(g.dtype)) > 0, work.owner, -1),
+        matmul(rows.limit, basis),
+        matmul(jnp.where(held, multipliers, 0), owns) / norms,
+        side * matmul(held.astype(g.dtype), owns),
+        basis / row_norms(rows.images)[:, None],
+        jnp.where(held, rows.owner, -1),
     )

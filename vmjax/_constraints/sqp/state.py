@@ -10,13 +10,15 @@ from vmjax._constraints.sqp.merit import Merit
 from vmjax._constraints.sqp.survey import Survey
 from vmjax._linalg.vectors import epsilon
 
-# What the next trip is. As for a `Loop`, a state that is yet to start has phase 0.
-UNSTARTED = 0
-SEARCH = 1  # a trial along the step
+# What the next trip is, after `UNSTARTED` and `SEARCH` as a `Loop` has them.
 PROBE = 2  # of the survey
 SETTLE = 3  # a small move onto the active constraints, for the survey's sake
 RESTART = 4  # a move, perhaps of no length, after which the metric starts afresh
 ENDED = 5
+
+# The longest step, in units of the variables' reach. A constraint that the subproblem
+# finds inactive has no penalty, so nothing else keeps a step from flying past it.
+RADIUS = 2.0
 
 
 class Progress(NamedTuple):
@@ -24,55 +26,57 @@ class Progress(NamedTuple):
 
     first_f: Array
     mark: Array  # (1 + m,): the values when the merit function last clearly fell
-    shortest: Array  # the shortest step since then
+    saddle: Array  # (1 + m,): those at the last saddle; NaN if there was none
+    shortest: Array  # the shortest step since the mark
     gain: Array  # what the last survey since then promised; -1 if there was none
     idle: Array  # iterations since the last sign of progress
     age: Array  # iterations in all
     cramped: Array  # steps in a row that the search cut very short
     settles: Array  # SETTLE trips in a row
     setbacks: Array  # restarts and surveys since the last sign of progress
-    leapt: Array  # off a saddle, since the merit function last fell
 
 
 class Restoration(NamedTuple):
-    count: Array  # type: ignore[assignment]
+    share: Array  # of the infeasibility, that the last one was to leave
     goal: Array  # the infeasibility at which this one ends
     x: Array  # the least infeasible point so far
     values: Array  # (1 + m,): there
 
 
 class SQPState(NamedTuple):
+    """It stands in `State.search`."""
+
     line: Any  # the line search's state
     merit: Merit
-    bd: Array  # B times the direction
+    bd: Array  # B times the direction d
     bend: Array  # the trials lie at x + t d + t^2 bend
     owner: Array  # (n,): as in `Step`
     reach: Array  # (n,): the largest size of each variable, which a restart may lower
     least_reach: Array
-    radius: Array  # the longest step, as a multiple of that
+    radius: Array
     scatter: Array  # (1 + m,): noise that was seen in the values
     progress: Progress
     restoration: Restoration
     survey: Survey
 
 
-def fresh(line: Any, x: Array, values: Array, reach: Array, radius: float) -> SQPState:
-    zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
-    never, n = zero + jnp.inf, x.size
-    progress = Progress(
-        values[0], values, never, zero - 1, none, none, none, none, none, no
-    )
+def fresh(line: Any, x: Array, values: Array, reach: Array) -> SQPState:
+    zero, none, n = jnp.zeros((), x.dtype), jnp.int32(0), x.size
+    c, unknown = values[1:], jnp.full_like(values, jnp.nan)
+    counts = none, none, none, none, none
     return SQPState(
         line=line,
-        merit=Merit(no, jnp.zeros_like(values[1:]), jnp.ones_like(values[1:])),
+        merit=Merit(jnp.bool_(False), jnp.zeros_like(c), jnp.ones_like(c)),
         bd=jnp.zeros_like(x),
         bend=jnp.zeros_like(x),
         owner=jnp.zeros(n, jnp.int32),
         reach=reach,
         least_reach=reach * epsilon(x) ** 0.25,
-        radius=zero + radius,
+        radius=zero + RADIUS,
         scatter=jnp.zeros_like(values),
-        progress=progress,
-        restoration=Restoration(none, zero, x, values),
+        progress=Progress(
+            values[0], values, unknown, zero + jnp.inf, zero - 1, *counts
+        ),
+        restoration=Restoration(zero + 1, zero, x, values),
         survey=survey.begin(jnp.zeros((n, n), x.dtype), jnp.zeros(n, bool)),
     )
