@@ -131,7 +131,7 @@ def test_scipys_forms_and_a_gradient_of_ones_own():
     assert list(np.sign(result.multipliers)) == [1, -1, 0, 0, 0, -1]
 
 
-@pytest.mark.parametrize("none", [(), [], None, {}])
+@pytest.mark.parametrize("none", [(), [], None, {}, Constraint(lambda x: x[:0], 0)])
 def test_no_constraints_is_the_plain_solve(none):
     def plain(x, **options):
         return vmjax.minimize(square, x, gtol=1e-3, **options)
@@ -234,6 +234,12 @@ def test_as_scipy_takes_each_kind_of_jacobian_and_names_what_is_infeasible():
 def test_wrong_calls(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         solve(**options)
+
+
+@BOTH
+def test_a_healthy_solve_holds_no_nan(method):
+    result = solve(method=method)
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result))
 
 
 def test_a_constraint_needs_a_function_and_a_limit():

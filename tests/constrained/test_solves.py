@@ -165,6 +165,33 @@ def test_steps_retreat_from_where_a_constraint_is_undefined(method):
 
 
 @pytest.mark.slow
+@BOTH
+def test_a_wrong_gradient_is_no_success(method):
+    result = vmjax.minimize(
+        lambda x: jnp.sum((x - 1) ** 2),
+        [9, -8, 0],
+        jac=lambda x: 2 * (x - jnp.array([2.0, 0, 1])),
+        constraints=Constraint(jnp.sum, 1, 1),
+        method=method,
+    )
+    assert result.status == Status.SEARCH_FAILED
+
+
+@pytest.mark.slow
+@BOTH
+def test_an_infinite_slope_against_a_bound(method):
+    result = vmjax.minimize(
+        lambda x: jnp.sqrt(x[0]) + x[1:] @ x[1:],
+        [0.3, 2, 1],
+        bounds=vmjax.Bounds(0, None),
+        constraints=Constraint(jnp.sum, 0.2, 0.2),
+        method=method,
+    )
+    assert result.success
+    assert_allclose(result.x, [0, 0.1, 0.1], rtol=1e-7)
+
+
+@pytest.mark.slow
 def test_a_cusp_has_no_multipliers_and_is_no_success():
     result = vmjax.minimize(
         lambda x: (x[0] - 2) ** 2 + x[1] ** 2,

@@ -94,6 +94,20 @@ def assemble_constrained(
         )
         problem = objective.problem(objective.evaluate, False)
         constraints = forms.traced(constraints, x0, layout, args, fun)
+        if not len(constraints.lower):  # Each is an empty array.
+            return assemble(
+                fun,
+                x0,
+                args,
+                method=method,
+                search=search,
+                jac=jac,
+                has_aux=has_aux,
+                bounds=bounds,
+                fixed=fixed,
+                transformed=transformed,
+                **limits,
+            )
     if method is None:
         plain = bounds is not None or is_traced(fixed)
         plain |= not getattr(search, "own", True)

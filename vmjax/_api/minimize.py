@@ -22,6 +22,7 @@ from vmjax._api.types import (
     MinimizeOptions,
     Tree,
 )
+from vmjax._constraints.common import ConstrainedLoop
 from vmjax._constraints.forms import as_list
 from vmjax._core.checks import transfers
 from vmjax._core.types import PyTree, Scalar
@@ -132,5 +133,5 @@ def minimize(
         maxiter=maxiter,
         maxfev=maxfev,
     )
-    run = solve_constrained if given else solve
+    run = solve_constrained if isinstance(loop, ConstrainedLoop) else solve
     return run(loop, layout, x0, state, history, callback, progress)

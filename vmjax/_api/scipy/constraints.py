@@ -33,14 +33,19 @@ class HostConstraint:
 
     given: forms.Given
     args: tuple[Any, ...]
+    shapes: Any = None
     traceable: bool = False
     precision: Precision = dataclasses.field(default_factory=Precision)
 
-    def shapes(self, x: np.ndarray) -> Any:
+    def look(self, x: np.ndarray) -> bool:
+        """Note what kind of values it has, and say whether it has any."""
         raw = self.given.fun(x.copy(), self.args)
         self.traceable = any(isinstance(v, jax.Array) for v in jax.tree.leaves(raw))
         output = forms.as_values(raw, self.given.name)
-        return jax.tree.map(lambda v: jax.ShapeDtypeStruct(np.shape(v), float), output)
+        self.shapes = jax.tree.map(
+            lambda v: jax.ShapeDtypeStruct(np.shape(v), float), output
+        )
+        return _flat(output).size > 0
 
     @property
     def differenced(self) -> bool:
@@ -90,8 +95,7 @@ def solve_on_host(
     hear: Callable[[Any, float], Any],
     as_the_user: Callable[[], Any],
 ) -> tuple[Any, Layout, Run]:
-    with as_the_user():
-        shapes = [one.shapes(x) for one in constraints]
+    shapes = [one.shapes for one in constraints]
     limits = forms.with_limits([one.given for one in constraints], shapes, x.dtype)
     loop, layout = assemble_constrained(
         None, x, (), constraints=limits, bounds=bounds, **options.for_constraints()

@@ -183,6 +183,8 @@ class _Minimizer:
                     visited.append(x.copy())
                 listener(x, f)
 
+            with as_the_user():
+                hosts = [one for one in hosts if one.look(visited[0])]
             more = objective, visited[0], options, hear, as_the_user
             if hosts:
                 loop, layout, run = solve_on_host(hosts, bounds, *more)

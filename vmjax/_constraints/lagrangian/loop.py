@@ -87,9 +87,8 @@ class AugmentedLagrangian(ConstrainedLoop):
         c = jnp.zeros(len(self.constraints.lower), zero.dtype)
         true = like._replace(x=None, local=Local(c, c))
         state = self._loop.init(like._replace(aux=true), keep_best=False)
-        round = Round(
-            c, c, zero, zero, zero, state.point.x, state.point.x, zero, c, none, none
-        )
+        x, no = state.point.x, jnp.bool_(False)
+        round = Round(c, c, zero, zero, zero, x, x, no, zero, c, none, none)
         return _outer(state, LagrangianState(None, zero, None, zero, zero, round))
 
     def start(self, state: State, x: Vector, unmoved: Any = False) -> Run:
@@ -97,7 +96,7 @@ class AugmentedLagrangian(ConstrainedLoop):
         none = jnp.int32(0)
         anew = own.round._replace(
             x=run.state.point.x,
-            refuge=x * jnp.nan,
+            has_refuge=jnp.bool_(False),
             gap=own.round.gap + jnp.inf,
             stagnant=none,
             setbacks=none,

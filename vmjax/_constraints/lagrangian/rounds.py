@@ -35,7 +35,8 @@ class Round(NamedTuple):
     balance: Array  # the penalty that would weigh as much as f
     offset: Array  # added to the function, so that the loop sees how much it is rounded
     x: Vector  # where it began
-    refuge: Vector  # the last beginning that was feasible; NaN if none was
+    refuge: Vector  # the last beginning that was feasible
+    has_refuge: Array
     size: Array  # a typical |x|
     gap: Array  # that the last round left
     stagnant: Array  # rounds in a row that hardly narrowed it
@@ -121,7 +122,7 @@ def following(
     least &= length(end.x - old.x) <= typical / 10
     feasible = ~jnp.any(violation > 100 * eps**0.75 * (levels + abs(end.c)))
     trapped = end.stopped & least & ~feasible & (stagnant > HOPELESS)
-    retreats = trapped & jnp.isfinite(length(old.refuge))
+    retreats = trapped & old.has_refuge
     setbacks = old.setbacks + (doubted | retreats).astype(jnp.int32)
     evidence = Evidence(
         falls=feasible & (end.f < 0) & common.is_vast(typical),
@@ -151,6 +152,7 @@ def following(
         jnp.where(end.f < 0, -level, level),
         end.x,
         select(feasible, end.x, old.refuge),
+        old.has_refuge | feasible,
         typical,
         jnp.where(doubted, jnp.inf, gap),
         stagnant,

@@ -108,7 +108,8 @@ def of_probe(it: Iterate, new: Sample, y: Array) -> Found:
     done = ~seen.todo.any()
     # A constraint with no multiplier may bar the way off a saddle. Then the solve comes
     # back, no lower.
-    leap = jnp.any(seen.leap != 0) & ~(it.change_from(progress.saddle) >= -it.noise)
+    leap = ~progress.leapt | (it.change_from(progress.saddle) < -it.noise)
+    leap &= jnp.any(seen.leap != 0)
     # What is left above the least step is tried before it is put down to noise.
     gains = (it.change_from(progress.mark) < -it.noise) | (progress.gain < 0)
     gains |= seen.gain < 0.1 * progress.gain
@@ -117,6 +118,7 @@ def of_probe(it: Iterate, new: Sample, y: Array) -> Found:
     after = progress._replace(
         mark=at.values,
         saddle=select(leap, at.values, progress.saddle),
+        leapt=progress.leapt | leap,
         gain=seen.gain,
         setbacks=jnp.where(gains, 0, progress.setbacks + 1),
     )

@@ -26,7 +26,8 @@ class Progress(NamedTuple):
 
     first_f: Array
     mark: Array  # (1 + m,): the values when the merit function last clearly fell
-    saddle: Array  # (1 + m,): those at the last saddle; NaN if there was none
+    saddle: Array  # (1 + m,): those at the last saddle
+    leapt: Array  # there was one
     shortest: Array  # the shortest step since the mark
     gain: Array  # what the last survey since then promised; -1 if there was none
     idle: Array  # iterations since the last sign of progress
@@ -62,11 +63,11 @@ class SQPState(NamedTuple):
 
 def fresh(line: Any, x: Array, values: Array, reach: Array) -> SQPState:
     zero, none, n = jnp.zeros((), x.dtype), jnp.int32(0), x.size
-    c, unknown = values[1:], jnp.full_like(values, jnp.nan)
+    c, no = values[1:], jnp.bool_(False)
     counts = none, none, none, none, none
     return SQPState(
         line=line,
-        merit=Merit(jnp.bool_(False), jnp.zeros_like(c), jnp.ones_like(c)),
+        merit=Merit(no, jnp.zeros_like(c), jnp.ones_like(c)),
         bd=jnp.zeros_like(x),
         bend=jnp.zeros_like(x),
         owner=jnp.zeros(n, jnp.int32),
@@ -75,7 +76,7 @@ def fresh(line: Any, x: Array, values: Array, reach: Array) -> SQPState:
         radius=zero + RADIUS,
         scatter=jnp.zeros_like(values),
         progress=Progress(
-            values[0], values, unknown, zero + jnp.inf, zero - 1, *counts
+            values[0], values, values, no, zero + jnp.inf, zero - 1, *counts
         ),
         restoration=Restoration(zero + 1, zero, x, values),
         survey=survey.begin(jnp.zeros((n, n), x.dtype), jnp.zeros(n, bool)),
