@@ -42,6 +42,7 @@ nav:
       - Batches and devices: batches.md
       - Least squares: least-squares.md
       - Bounds: bounds.md
+      - Constraints: constraints.md
       - Derivatives of a solution: derivatives.md
       - Structured problems: structure.md
       - Moving from other libraries: migrating.md
