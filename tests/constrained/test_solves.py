@@ -203,6 +203,16 @@ def test_a_cusp_has_no_multipliers_and_is_no_success():
     assert_allclose(result.x, [1, 0], atol=1e-4)
 
 
+@pytest.mark.slow
+@BOTH
+def test_lanes_that_finish_early_keep_their_answers(method):
+    batch = planted.batch(6, 4, 3, seed=3)
+    result = jax.vmap(lambda p: planted.solve(p, method=method))(batch)
+    assert result.success.all() and len(set(result.nfev.tolist())) > 1
+    assert batch.error(result.x).max() < 1e-8
+    assert_allclose(result.multipliers, batch.multipliers, atol=1e-7)
+
+
 def test_a_large_problem_takes_linear_memory():
     n = 100_000
     target = np.random.default_rng(0).normal(size=n)

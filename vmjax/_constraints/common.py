@@ -10,6 +10,7 @@ from vmjax._constraints.forms import Constraints
 from vmjax._core.settings import array_field, settings
 from vmjax._linalg.vectors import Vector
 from vmjax._loop.limits import Limits
+from vmjax._loop.rare import Chores
 from vmjax._loop.state import Run, State
 from vmjax._methods.protocol import Method
 from vmjax._problem.problem import Point, Problem
@@ -62,8 +63,19 @@ class ConstrainedLoop(abc.ABC):
         """Take in the objective and the constraints at `ask(run)`."""
 
     @abc.abstractmethod
+    def _complete(self, run: Run, new: Point, live: Any) -> Run:
+        """Evaluate the constraints too, and tell. A run that is not `live` stays."""
+
     def trip(self, run: Run) -> Run:
-        """Evaluate, and tell."""
+        return self._complete(run, self.problem.evaluate(self.ask(run)), True)
+
+    def tell_usual(self, run: Run, new: Point, live: Any = True) -> tuple[Run, Chores]:
+        """For `driver.advance`. It is the whole trip, so it leaves no chore."""
+        none = Chores(jnp.bool_(False), None, None, None, None)
+        return self._complete(run, new, live), none
+
+    def plan_probe(self, run: Run, chores: Chores) -> Run:
+        return run
 
     @abc.abstractmethod
     def scales(self, state: State) -> Scales:

@@ -110,25 +110,29 @@ class AugmentedLagrangian(ConstrainedLoop):
     def ask(self, run: Run) -> Vector:
         return self._loop.ask(run._replace(state=_inner(run.state)))
 
-    def trip(self, run: Run) -> Run:
-        x, values = self.ask(run), self.constraints.values
+    def _complete(self, run: Run, new: Point, live: Any) -> Run:
+        values = self.constraints.values
 
         def products(x: Vector) -> tuple[Linear, Linear]:
             c, pull = jax.vjp(values, x)
             push = jax.linear_transpose(pull, c)
             return lambda v: push((v,))[0], lambda u: pull(u)[0]
 
-        c, pull = jax.vjp(values, x)
-        return self._tell(
-            run, self.problem.evaluate(x), c, lambda u: pull(u)[0], products
-        )
+        c, pull = jax.vjp(values, new.x)
+        return self._tell(run, new, c, lambda u: pull(u)[0], products, live)
 
     def tell(self, run: Run, new: Point, values: Array, jacobian: Array) -> Run:
         both = lambda v: matmul(jacobian, v), lambda u: matmul(u, jacobian)
         return self._tell(run, new, values, both[1], lambda _: both)
 
     def _tell(
-        self, run: Run, new: Point, c: Array, pull: Linear, products: _Products
+        self,
+        run: Run,
+        new: Point,
+        c: Array,
+        pull: Linear,
+        products: _Products,
+        live: Any = True,
     ) -> Run:
         own, old, limits = run.state.search, run.state.point, self.constraints
         round, eps = own.round, self.problem.eps
@@ -137,16 +141,17 @@ class AugmentedLagrangian(ConstrainedLoop):
         true = new._replace(x=None, local=Local(c, multipliers))
         f = new.f + extra.astype(new.f.dtype)
         trial = Point(new.x, f, new.g - pull(multipliers), true)
-        after = self._loop.tell(run._replace(state=_inner(run.state)), trial)
+        loop, inner = self._loop, run._replace(state=_inner(run.state))
+        after = loop.plan_probe(*loop.tell_usual(inner, trial, live))
 
         y = abs(new.g - old.g)
         across = dot(y, round.magnitude(old.x, eps))
         energy = across / dot(y, abs(new.x - old.x)) * across
-        seen = jnp.isfinite(energy) & (f <= own.f + across)
+        seen = live & jnp.isfinite(energy) & (f <= own.f + across)
         energy = jnp.where(seen, jnp.maximum(energy, own.energy / 4), own.energy)
         point = after.state.point
         steepness = length(self.problem.free_gradient(point))
-        first_g = jnp.where(run.starting & ~run.unmoved, steepness, own.first_g)
+        first_g = jnp.where(live & run.starting & ~run.unmoved, steepness, own.first_g)
         left = length(round.weights * round.gaps(limits, point.aux.local.values)[0])
         enough = steepness <= FALL * jnp.minimum(first_g, round.penalty * left)
         enough &= (after.nit > run.nit) & (round.stagnant < rounds.HOPELESS)
@@ -159,7 +164,7 @@ class AugmentedLagrangian(ConstrainedLoop):
 
         own = own._replace(first_g=first_g, energy=energy)
         after = _only_if(
-            stopped | enough | escaped | (round.penalty == 0),
+            live & (stopped | enough | escaped | (round.penalty == 0)),
             lambda run: self._end_round(run, stopped, escaped, products),
             after._replace(state=_outer(after.state, own)),
         )

@@ -67,26 +67,27 @@ class SQP(ConstrainedLoop):
         x = self.problem.clip(state.point.x + s)
         return select(run.starting, state.point.x, x)
 
-    def trip(self, run: Run) -> Run:
-        x = self.ask(run)
-        return self.tell(run, self.problem.evaluate(x), *self.constraints.linearize(x))
+    def _complete(self, run: Run, new: Point, live: Any) -> Run:
+        return self.tell(run, new, *self.constraints.linearize(new.x), live)
 
     @unchecked
-    def tell(self, run: Run, new: Point, values: Array, jacobian: Array) -> Run:
+    def tell(
+        self, run: Run, new: Point, values: Array, jacobian: Array, live: Any = True
+    ) -> Run:
         local = Local(values, run.state.point.local.multipliers, jacobian)
         new = self.problem.with_finite_slopes(new)._replace(local=local)
-        if not could_fit(run):
-            return self._tell(run, new)
 
-        # Even if the user's functions cannot join the kernel, `vmap` then takes the
-        # lanes in turn through the solver's branches, and skips those that are done. It
-        # does so for a kernel that is a loop, so this one makes a single pass.
-        def due(now: Run) -> Array:
-            return (now.status == RUNNING) & (now.nfev == run.nfev)
+        # Even if the user's functions cannot join a kernel, `vmap` takes the lanes of
+        # this one in turn, and skips those that are done. It does so only for a kernel
+        # that is a loop, so this is a loop of one pass.
+        def once() -> Run:
+            return lax.while_loop(
+                lambda now: live & (now.nfev == run.nfev),
+                lambda now: self._tell(now, new),
+                run,
+            )
 
-        return one_kernel(
-            lambda: lax.while_loop(due, lambda r: self._tell(r, new), run)
-        )
+        return one_kernel(once) if could_fit(run) else once()
 
     def _tell(self, run: Run, new: Point) -> Run:
         before, trial = run.state, sample(new)
