@@ -76,7 +76,12 @@ def main(problems, run):
         }
         for name, (x, claimed, count) in found.items():
             outcomes[name].append((problem.is_solved(x), claimed, count))
-        line = problem.name, vmjax.Status(status).name, outcomes["vmjax"][-1][0], nfev
+        line = (
+            problem.name,
+            vmjax.Status(int(status)).name,
+            outcomes["vmjax"][-1][0],
+            nfev,
+        )
         print(*line, file=sys.stderr, flush=True)
 
     held_out = np.array(list(map(constrained.is_held_out, problems)))

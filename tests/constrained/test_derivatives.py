@@ -70,6 +70,7 @@ def test_second_derivatives():
     assert_allclose(jax.hessian(least)(4.0), np.array([5, 0.6]) / 32, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_vertex_has_derivatives_but_an_edge_of_minima_and_a_failure_have_none():
     def corner(limit, slope):
         rows = Constraint(
