@@ -15,7 +15,7 @@ from harness.common import start, table
 from harness.kept import kept
 from harness.runner import ratio, solved
 from problems import cutest as cutest_problems
-from problems import luksan
+from problems import luksan, test28
 from problems.cutest import GTOL
 
 BUDGET = 10_000
@@ -42,7 +42,11 @@ def scalable(n):
     ]
 
 
-SETS = {"Test 14": luksan.at_size, "CUTEst": scalable}
+def collections(n, with_test28=True):
+    sets = {"Test 14": luksan.at_size(n), "CUTEst": scalable(n)}
+    if with_test28 and test28.PATH and n < 1000:
+        return {"Test 28": test28.at_size(n), **sets}
+    return sets
 
 
 def named(name, vectors=20, **settings):
@@ -88,8 +92,8 @@ def versus(method, baseline, problems):
     return f"{total:.2f}", f"{ratio(new, base):.2f}", len(new) - solved(new)
 
 
-def compare(title, methods, baseline, n):
-    sets = {name: at_size(n) for name, at_size in SETS.items()}
+def compare(title, methods, baseline, n, with_test28=True):
+    sets = collections(n, with_test28)
     counts = (f"{solved(outcomes(baseline, v))} of {k}" for k, v in sets.items())
     print(f"{title}, n = {n}. It solves {' and '.join(counts)}.\n")
     header = [f"{k}: {what}" for k in sets for what in ("total", "mean", "failures")]
@@ -119,7 +123,8 @@ def shifted():
 def reference():
     """The authors' own code, as NLopt has it."""
     methods = {f"NLopt {name}": (name, 20) for name in ("LD_VAR1", "LD_VAR2")}
-    compare("Against L-BFGS with 20 vectors", methods, named("lbfgs"), 200)
+    title = "Against L-BFGS with 20 vectors"
+    compare(title, methods, named("lbfgs"), 200, with_test28=False)
 
 
 def corrected():
@@ -149,7 +154,8 @@ def options():
         methods |= with_settings(20, "reduced-hessian", dependent=dependent)
     for discard in ("qr", "reflect-oldest", "reflect-least"):
         methods |= with_settings(20, "reduced-hessian", discard=discard)
-    compare("Against L-BFGS with 20 vectors", methods, named("lbfgs"), 200)
+    title = "Against L-BFGS with 20 vectors"
+    compare(title, methods, named("lbfgs"), 200, with_test28=False)
 
 
 def table3():
