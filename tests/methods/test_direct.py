@@ -47,7 +47,7 @@ def test_psb_is_the_nearest_symmetric_matrix_with_the_secant_condition():
 
 @pytest.mark.parametrize("count", [2, 5], ids=["filling", "wrapped"])
 @pytest.mark.parametrize("update", ["dfp", "sr1", "bfgs"])
-@pytest.mark.slow(cases=1)
+@pytest.mark.slow(cases=3)
 def test_compact_forms(update, count):
     diagonal = np.linspace(0.05, 0.2, N)
     method = vmjax.LimitedBroyden(update, MEMORY, initial=diagonal)
@@ -93,7 +93,7 @@ def test_limited_sr1_with_more_pairs_than_variables():
 
 @pytest.mark.parametrize("scaling", ["latest", "geometric", "none"])
 def test_a_trust_region_runs_the_same_lbfgs(scaling):
-    method = vmjax.LBFGS(MEMORY, scaling)
+    method = vmjax.LBFGS(MEMORY, scaling, np.linspace(0.05, 0.2, N))
     plain, direct = (
         feed(form, convex_gradient(N), 5)[0].d
         for form in (method, vmjax.TrustRegion().adapt(method))

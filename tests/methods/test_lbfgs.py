@@ -46,6 +46,24 @@ def test_lbfgs(own, initial):
         check(driver, np.diag(diagonal) * (s @ y) / (y @ (diagonal * y)), pairs)
 
 
+def rescaled(diagonal, s, y):
+    u, v = (w / np.linalg.norm(w) for w in (s / diagonal**0.5, y * diagonal**0.5))
+    overlap = np.abs(u * v).sum()
+    sign = max(u @ v / overlap, min((2 / np.pi - overlap) / 0.1, 1))
+    w = 2 * sign**2 + 0.2 * N * max(1 - overlap / 0.4, 0) ** 2
+    return diagonal * np.sqrt((1 + w * u**2) / (1 + w * v**2))
+
+
+@pytest.mark.parametrize("spread", [1, 3, 5, 100])
+def test_the_diagonal_moves_as_far_as_a_pair_shows_bad_scaling(spread):
+    """The overlaps are 1, 0.78, 0.59 and 0.05: each part of the rule for w."""
+    units = np.geomspace(1, spread, N)
+    s, y = units, np.resize([1.0, -1.0], N) / units
+    driver = Driver(vmjax.DiagonalLBFGS(M), y, own=False)
+    driver.step(s, y, y)
+    assert_close(driver.state.diagonal, rescaled(np.ones(N), s, y))
+
+
 @pytest.mark.parametrize("own", [True, False])
 @pytest.mark.parametrize("memory", [1, M])
 def test_diagonal_lbfgs(own, memory):
@@ -59,11 +77,7 @@ def test_diagonal_lbfgs(own, memory):
             if (alpha - beta) ** 2 * b < 0.1 * (new_s @ new_y):
                 s, y, corrections = new_s, new_y, corrections + 1
         stored.append((s, y))
-        u, v = (w / np.linalg.norm(w) for w in (s / diagonal**0.5, y * diagonal**0.5))
-        overlap = np.abs(u * v).sum()
-        sign = max(u @ v / overlap, min((2 / np.pi - overlap) / 0.1, 1))
-        w = 2 * sign**2 + 0.2 * N * max(1 - overlap / 0.4, 0) ** 2
-        diagonal = diagonal * np.sqrt((1 + w * u**2) / (1 + w * v**2))
+        diagonal = rescaled(diagonal, s, y)
         check(driver, np.diag(diagonal) * (s @ y) / (y**2 @ diagonal), stored[-memory:])
     assert corrections > 0
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import vmjax
+from tests.methods.walk import assert_close, begin
 from tests.support import START, Driver, random_spd, rosenbrock
 
 
@@ -21,6 +22,27 @@ def test_conjugate_gradients_terminate_on_a_quadratic(beta):
         g = g + matrix @ s
         driver.step(s, matrix @ s, g, t=t)
     assert np.linalg.norm(g) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "beta", ["polak-ribiere", "fletcher-reeves", "hestenes-stiefel", "hager-zhang"]
+)
+def test_each_beta_after_inexact_searches(beta):
+    """Exact searches on a quadratic, as above, make all four the same."""
+    driver, steps = begin(vmjax.NonlinearCG(beta), n=6, steps=30)
+    p, turns = -driver.g, 0
+    for s, y in steps:
+        g, old = driver.g, driver.g - y
+        factor = {
+            "polak-ribiere": max(g @ y / (old @ old), 0),
+            "fletcher-reeves": g @ g / (old @ old) * (abs(g @ old) < 0.2 * g @ g),
+            "hestenes-stiefel": max(g @ y / (p @ y), 0),
+            "hager-zhang": (y - 2 * p * (y @ y) / (p @ y)) @ g / (p @ y),
+        }[beta]
+        factor *= g @ (factor * p - g) < -0.01 * g @ g
+        p, turns = factor * p - g, turns + (factor != 0)
+        assert_close(driver.d, p * (s @ s) / (s @ y) * -(g @ p) / (p @ p), 1e-6)
+    assert turns > 0
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Each rule and form against the papers' formulas, written out with NumPy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import vmjax
 from tests.support import Driver, bfgs_update, convex_gradient, random_spd
 from vmjax import Broyden
 from vmjax._methods.broyden import rules
+from vmjax._methods.broyden.secant import condition
 from vmjax._problem.layout import Layout
 
 N = 5
@@ -78,10 +80,10 @@ def test_optimal_scaling_of_sr1_against_brute_force():
     for s, y in pairs(3):
         a, b, _ = abc(H, s, y)
 
-        def condition(gamma, s=s, y=y, a=a, b=b):
+        def measure(gamma, s=s, y=y, a=a, b=b):
             return MEASURES["davidon"](spectrum(H, s, y, b / (b - gamma * a), gamma))
 
-        best = minimize_scalar(condition, bounds=(0, b / a), options={"xatol": 1e-12})
+        best = minimize_scalar(measure, bounds=(0, b / a), options={"xatol": 1e-12})
         q = scalars(H, s, y)
         assert rules.RATIOS["sr1"](q) == pytest.approx(best.x, rel=1e-5)
         sr1 = rules.ETAS["sr1"](q.scaled(best.x))
@@ -261,6 +263,28 @@ def test_secant_conditions(secant):
         return update(h, s, y, b / (b + np.sqrt(a * c)), rho * np.sqrt(c / a), rho)
 
     follow(Broyden("hoshino", "every", "sqrt(c/a)", secant=secant), naive)
+
+
+def test_a_rejected_trial_gives_the_same_correction():
+    s, y = next(pairs())
+    g, method = np.ones(N), Broyden()
+    decrease = -s @ (g + 0.4 * y)  # So (2.4) is 1 / (2 * 0.6).
+    for moved in (True, False):
+        pair = method.pair(s, y, g + moved * y, decrease=decrease, moved=moved)
+        assert condition("nonquadratic", pair, None)[0].rho == pytest.approx(1 / 1.2)
+
+
+def test_c_from_the_slopes_that_the_loop_gives():
+    g, method = np.arange(1.0, N + 1), Broyden("bfgs", "every", "c/b")
+    driver = Driver(method, g, scale=0.1)
+    s = 0.7 * driver.d
+    y = random_spd(N) @ s
+    slopes = jnp.asarray(s @ g), jnp.asarray(s @ (g + y))
+    pair = method.pair(s, y, g + y, t=0.7, slopes=slopes, own=True)
+    h = update(0.1 * np.eye(N), s, y, gamma=10 * (s @ s) / (s @ y))
+    np.testing.assert_allclose(
+        jax.jit(lambda: method.step(driver.state, pair)[1])(), -h @ (g + y)
+    )
 
 
 def sr1_if_definite(h, s, y, *_):

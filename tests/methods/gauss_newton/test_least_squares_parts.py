@@ -76,6 +76,24 @@ def test_structured_updates_are_the_plain_ones_on_the_whole_matrix(update):
     assert_allclose(b, normal + after * t)
 
 
+def test_psb_is_taken_in_the_scaled_variables():
+    units = np.array([0.5, 2.0, 7.0])
+    taken, both = step(S / 4)._replace(units=units), np.outer(units, units)
+    s, z = taken.s, taken.y - taken.normal @ taken.s
+    expected = both * psb(C / both, s * units, z / units)
+    assert_allclose(corrections.structured("psb", taken, C, z), expected)
+
+
+def test_the_factorized_correction_is_scaled_by_its_own_curvature():
+    s, y, _, new, normal, _ = step(S / 4)
+    extra = new.jacobian / 5 * np.sign(s @ (y - normal @ s))
+    whole = new.jacobian + extra
+    factor = s @ (y - normal @ s) / (s @ (whole @ whole.T - normal) @ s)
+    whole = new.jacobian + factor * extra
+    b = correct(extra, correction="factorized", scaling="ratio")[1]
+    assert_allclose(b, bfgs(whole @ whole.T, s, y))
+
+
 def test_simple_cumulative_and_factorized_corrections_are_bfgs():
     s, y, _, new, normal, _ = step(S / 4)
     assert_allclose(correct(None, correction="simple")[1], bfgs(normal, s, y))

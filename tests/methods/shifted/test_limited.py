@@ -16,6 +16,13 @@ def top(matrix):
     return np.sqrt(max(values[-1], 0)) * vectors[:, -1]
 
 
+def vertex(error, middle, reach):
+    """The lowest point, within reach, of the parabola through three values."""
+    points = middle + reach * np.array([-1, 0, 1])
+    parabola = np.poly1d(np.polyfit(points, [error(p) for p in points], 2))
+    return min(*points, *np.clip(parabola.deriv().roots, *points[::2]), key=parabola)
+
+
 def naive(method, zeta, u_matrix, s, y):
     """The new zeta and U, by the printed formulas with explicit A, H and B."""
     update, n = method.update, len(s)
@@ -35,6 +42,20 @@ def naive(method, zeta, u_matrix, s, y):
         mu = method.shift
     elif update == "sbc" and full:
         mu = 2 / (1 + np.sqrt(1 + 4 * abar * b / (a - abar) ** 2))
+    v2, basis = abar * abs_ - bbar * ay, np.linalg.qr(np.c_[y, s, hy, bs])[0][:, 1:]
+
+    def m3(mu, eta):
+        dfp = broyden_update(big_a, s - mu * b / yy * y, y, 0.0)
+        kept = dfp - outer(v2, v2) / (abar * dbar) + mu * b / yy * np.eye(n)
+        return basis.T @ (broyden_update(h, s, y, eta) - kept) @ basis
+
+    def error(mu, eta):
+        return np.sum((m3(mu, eta) - outer(*2 * [top(m3(mu, eta))])) ** 2)
+
+    if update == "nbc" and full and method.shift is None:
+        mu = np.clip(vertex(lambda mu: error(mu, eta), mu, mu / 5), 0.2, 0.8)
+    if update == "nbc" and full and method.eta is None:
+        eta = vertex(lambda eta: error(mu, eta), 1, 0.25)
     sigma = mu * b / yy
     st, bt = s - sigma * y, (1 - mu) * b
     if not full:
@@ -42,6 +63,7 @@ def naive(method, zeta, u_matrix, s, y):
 
     if update == "t1":
         theta = np.sqrt(cbar / bt)
+        theta *= -1 if np.isclose(cbar, -theta * bbar) else 1
         p = -(theta * st + s - zeta * bs) / (cbar + theta * bbar)
         return sigma, u_matrix + outer(p, w + theta * u)
     rho = np.sqrt(epsilon * mu / (1 - mu))
@@ -53,7 +75,7 @@ def naive(method, zeta, u_matrix, s, y):
         p = (abs_ + (rho / theta - bbar / bt) * st) / cbar
         return sigma, u_matrix - outer(st, u) / bt - outer(p, w)
 
-    v2, gap = abar * abs_ - bbar * ay, abar / bt * st - ay
+    gap = abar / bt * st - ay
     if update == "sbc":
         q2 = v2 + dbar * (a * s - b * hy) / (b * (b - np.sqrt(a * c)))
     elif update == "snsbc":
@@ -64,10 +86,7 @@ def naive(method, zeta, u_matrix, s, y):
         factor = abar / bt * (st @ bs) - bbar
         q2 = (v2 + eta * factor * gap) / np.sqrt(1 + eta / dbar * factor**2)
     else:
-        dfp = broyden_update(big_a, st, y, 0.0) - outer(v2, v2) / (abar * dbar)
-        m3 = broyden_update(h, s, y, eta) - dfp - sigma * np.eye(n)
-        basis = np.linalg.qr(np.c_[y, s, hy, bs])[0][:, 1:]
-        q2 = np.sqrt(abar * dbar) * basis @ top(basis.T @ m3 @ basis)
+        q2 = np.sqrt(abar * dbar) * basis @ top(m3(mu, eta))
     p2 = (q2 - v2) / dbar
     p1 = (np.sqrt(abar / bt) * st - ay - bbar * p2) / abar
     return sigma, u_matrix + outer(p1, u) + outer(p2, w)
@@ -89,11 +108,11 @@ def a_of(driver):
         ("dvsbc", True, {"eta": 0.7}),
         ("dvsbc", False, {}),
         ("nbc", True, {"eta": 0.8, "shift": 0.3}),
+        ("nbc", True, {}),
         ("var1", True, {}),
         ("var2", True, {}),
     ],
 )
-@pytest.mark.slow(cases=2)
 def test_equals_the_printed_update(update, own, options):
     method = LimitedShifted(update, memory=3, **options)
     driver, steps = begin(method, own=own)
@@ -111,15 +130,27 @@ def test_equals_the_printed_update(update, own, options):
             assert np.trace(a_of(driver)) <= np.trace(dense) * (1 + 1e-12)
 
 
+def test_t1_takes_the_other_root_where_its_denominator_vanishes():
+    eye, method = np.eye(12), LimitedShifted("t1", memory=3, shift=0.5)
+    driver, u = Driver(method, eye[0], own=False), eye[:, :3] * [1.0, 2.0, 3.0]
+    driver.state = driver.state._replace(columns=u.T, updates=jnp.int32(3))
+    s, y = eye[0] + eye[1] + 3 * eye[5], eye[5] - eye[1] + eye[2]
+    w = np.linalg.solve(eye + u @ u.T, s) @ u
+    y *= (w @ w) * (s @ y / 2) / (y @ u @ w) ** 2  # Now cbar + theta bbar = 0.
+    driver.step(s, y, eye[0])
+    _, u = naive(method, 1.0, u, s, y)
+    assert_close(a_of(driver), u @ u.T)
+
+
 def test_the_safeguard_bounds_the_trace():
-    driver, steps = begin(LimitedShifted("snsbc", 3, eta=300.0, growth=0.0))
+    driver, steps = begin(LimitedShifted("snsbc", 3, eta=300.0, growth=0.5))
     trace, shares = 0.0, []
     for s, y in steps:
         st = s - float(driver.state.zeta) * y
         assert_close(a_of(driver) @ y, st)
         shares.append((np.trace(a_of(driver)) - trace) / (st @ st) * (st @ y))
         trace = np.trace(a_of(driver))
-    assert max(shares[3:]) == pytest.approx(1)
+    assert max(shares[3:]) == pytest.approx(1.5)
 
 
 def test_one_column_gives_shifted_dfp():

@@ -38,12 +38,27 @@ def test_formulas_and_element_secant_conditions(update):
     for i, k in np.ndindex(steps.shape[:2]):
         old, new, s, y = blocks[i, k], blocks[i + 1, k], steps[i, k], changes[i, k]
         np.testing.assert_allclose(new @ s, y, atol=1e-10)
-        if i > 0:  # The first update is of a multiple of B.
-            bs = old @ s
-            bfgs = np.outer(y, y) / (s @ y) - np.outer(bs, bs) / (s @ bs)
-            sr1 = np.outer(y - bs, y - bs) / (s @ (y - bs))
-            change = bfgs if update == "bfgs" else sr1
-            np.testing.assert_allclose(new, old + change, atol=1e-10)
+        if i == 0:  # The first update is BFGS, of a multiple of B.
+            old = old * 0.1 * (y @ y) / (s @ y) / np.trace(old)
+        bs = old @ s
+        bfgs = np.outer(y, y) / (s @ y) - np.outer(bs, bs) / (s @ bs)
+        sr1 = np.outer(y - bs, y - bs) / (s @ (y - bs))
+        change = bfgs if update == "bfgs" or i == 0 else sr1
+        np.testing.assert_allclose(new, old + change, atol=1e-10)
+
+
+def test_a_linear_element_loses_half_of_its_curvature_along_the_step():
+    _, blocks, steps, _ = follow("bfgs", 0 * HESSIANS)
+    before, after = np.einsum("ki,tkij,kj->tk", steps[0], blocks[:2], steps[0])
+    np.testing.assert_allclose(after, before / 2)
+
+
+def test_an_element_that_no_step_has_reached_takes_the_mean_of_the_rest():
+    path = np.where(np.arange(N) < 3, PATH, 1.0)
+    fun = vmjax.Separable(bowl, TRIPLES, HESSIANS)
+    loop, _ = assemble(fun, path[0], (0.0,), method=vmjax.Partitioned("bfgs"))
+    blocks = walk(loop, path)[0].blocks[0].matrices[1]
+    np.testing.assert_allclose(blocks[..., 4], blocks[..., :3].mean(axis=-1))
 
 
 def test_on_a_quadratic_bfgs_never_moves_away_and_sr1_arrives():
