@@ -1,7 +1,7 @@
 """Do the papers' claims hold? Evaluations on their own problems, and on CUTEst.
 
-python benchmarks/papers.py [dense] [shifted] [reference] [corrected] [subspace]
-    [options] [table3]
+python benchmarks/papers.py [sizing] [survey] [dense] [shifted] [reference]
+    [corrected] [subspace] [options] [table3]
 """
 
 import dataclasses
@@ -17,6 +17,7 @@ from harness.runner import ratio, solved
 from problems import cutest as cutest_problems
 from problems import luksan, test28
 from problems.cutest import GTOL
+from updates import scaled
 
 BUDGET = 10_000
 SCALABLE = """ARWHEAD BDQRTIC BOX BROYDN3DLS BROYDN7D CHAINWOO COSINE CURLY10 DIXMAANB
@@ -80,14 +81,13 @@ def outcomes(method, problems):
 
 
 def versus(method, baseline, problems):
-    """Two ratios of evaluations and the failures, where the baseline succeeds.
+    """Two ratios of evaluations and the failures, on the problems that either solves.
 
     The papers divide totals, in which a failure counts for what it spent. The
     geometric mean leaves failures out.
     """
-    pairs = zip(problems, outcomes(baseline, problems), strict=True)
-    problems = [p for p, outcome in pairs if outcome.solved]
-    base, new = outcomes(baseline, problems), outcomes(method, problems)
+    pairs = zip(outcomes(baseline, problems), outcomes(method, problems), strict=True)
+    base, new = zip(*((a, b) for a, b in pairs if a.solved or b.solved), strict=True)
     total = sum(o.nfev for o in new) / sum(o.nfev for o in base)
     return f"{total:.2f}", f"{ratio(new, base):.2f}", len(new) - solved(new)
 
@@ -102,6 +102,23 @@ def compare(title, methods, baseline, n, with_test28=True):
         for name, method in methods.items()
     ]
     table(["method", *header], rows)
+
+
+def sizing():
+    """Methods 10, 12 and 13 against method 1 of Dennis and Wolkowicz (1993)."""
+    methods = by_name(None, "dennis-wolkowicz", "sized-bfgs", "sized-dfp")
+    compare("Against unscaled BFGS", methods, vmjax.Broyden("bfgs", "none"), 50)
+
+
+def survey():
+    """From Table 1 of Luksan and Spedicato (2000)."""
+    methods = {
+        "BFGS, interval": scaled("bfgs", "interval"),
+        "(2.33), interval, (2.4)": scaled(
+            "byrd-liu-nocedal", "interval", "nonquadratic"
+        ),
+    }
+    compare("Against BFGS scaled once", methods, scaled("bfgs", "first"), 50)
 
 
 def dense():
@@ -140,15 +157,14 @@ UNSCALED = named("lbfgs", scaling="none", initial=1.0)
 def subspace():
     """Table 2 of Buhmann and Siegel (2020): 10 vectors against 10 pairs."""
     methods = by_name(10, "gcg", "gcg-restart", "gcg-scaled")
-    methods |= with_settings(10, "gcg", basis="gradients")
-    methods |= with_settings(20, "lbfgs", scaling="geometric")
     compare("Against L-BFGS from H0 = I", methods, UNSCALED, 200)
     compare("Against L-BFGS scaled by s'y / y'y", methods, named("lbfgs"), 200)
 
 
 def options():
-    """Section 2 of Vlcek and Luksan (2002)."""
+    """Algorithm 6 of Buhmann and Siegel, and section 2 of Vlcek and Luksan (2002)."""
     methods = by_name(20, "reduced-hessian")
+    methods |= with_settings(20, "gcg", basis="gradients")
     methods |= with_settings(20, "reduced-hessian", tolerance=1e-4)
     for dependent in ("exchange", "tilt"):
         methods |= with_settings(20, "reduced-hessian", dependent=dependent)
@@ -179,6 +195,7 @@ def table3():
 
 if __name__ == "__main__":
     start(cache=True)
-    parts = (dense, shifted, reference, corrected, subspace, options, table3)
+    parts = (sizing, survey, dense, shifted, reference, corrected)
+    parts += (subspace, options, table3)
     for part in sys.argv[1:] or [part.__name__ for part in parts]:
         {part.__name__: part for part in parts}[part]()

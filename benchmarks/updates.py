@@ -52,13 +52,16 @@ def scaled(eta, scaling, secant="plain"):
 
 
 def survey():
-    print("Evaluations against BFGS with first-step scaling (problems solved)\n")
-    baseline, rows = outcomes(scaled("bfgs", "first")), []
+    baseline = outcomes(scaled("bfgs", "first"))
     columns = [(s, secant) for secant in ("plain", "nonquadratic") for s in SCALINGS]
-    for eta in ETAS:
-        cells = [outcomes(scaled(eta, *column)) for column in columns]
-        rows.append([eta, *(f"{ratio(c, baseline):.2f} ({solved(c)})" for c in cells)])
-    table(["eta", *SCALINGS, *(f"{s}, (2.4)" for s in SCALINGS)], rows)
+    found = {eta: [outcomes(scaled(eta, *c)) for c in columns] for eta in ETAS}
+    for title, cell in {
+        "Evaluations against BFGS scaled once": lambda c: ratio(c, baseline),
+        "Problems solved": solved,
+    }.items():
+        print(f"{title}\n")
+        rows = [[eta, *map(cell, cells)] for eta, cells in found.items()]
+        table(["eta", *SCALINGS, *(f"{s}, (2.4)" for s in SCALINGS)], rows)
 
     print("Interval against first-step scaling, on the problems that both solve\n")
     rows = []
