@@ -54,4 +54,5 @@ nav:
       - Trust regions and Newton: methods/trust-region.md
   - API: api.md
   - Benchmarks: benchmarks.md
+  - The papers' claims: papers.md
   - Extending vmjax: extending.md
