@@ -11,7 +11,6 @@ ones do no harm. The part along them is a solve as for an unconstrained minimum.
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -73,10 +72,6 @@ def differentiable(
     return found
 
 
-def _where(mask: Any, v: Vector) -> Vector:
-    return v if mask is None else each(lambda m, part: jnp.where(m, part, 0), mask, v)
-
-
 def _gram_inverse(push: Linear, pull: Linear, c: Array, x: Vector) -> Linear:
     """The pseudo-inverse of JJ', as a map."""
     m, n, eps = c.size, size(x), epsilon(x)
@@ -100,23 +95,27 @@ class _Conditions:
     """The symmetric matrix [[W, -J'], [-J, 0]]."""
 
     lagrangian: FreeHessian
-    values: Any
+    push: Linear  # v -> Jv
+    pull: Linear  # u -> J'u
     active: Array
     scales: Scales
 
-    @functools.cached_property
-    def _products(self) -> tuple[Linear, Linear]:
-        restrict, active = self.lagrangian.restrict, self.active
-        c, back = jax.vjp(self.values, self.lagrangian.point.x)
-        forth = jax.linear_transpose(back, c)
-        return (
-            lambda v: _where(active, forth((restrict(v),))[0]),
-            lambda u: restrict(back(_where(active, u))[0]),
+    @classmethod
+    def of(
+        cls, lagrangian: FreeHessian, values: Any, active: Array, scales: Scales
+    ) -> "_Conditions":
+        c, back = jax.vjp(values, lagrangian.point.x)
+        forth, restrict = jax.linear_transpose(back, c), lagrangian.restrict
+        return cls(
+            lagrangian,
+            lambda v: jnp.where(active, forth((restrict(v),))[0], 0),
+            lambda u: restrict(back(jnp.where(active, u, 0))[0]),
+            active,
+            scales,
         )
 
     def times(self, both: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        push, pull = self._products
-        return self.lagrangian.times(both[0]) - pull(both[1]), -push(both[0])
+        return self.lagrangian.times(both[0]) - self.pull(both[1]), -self.push(both[0])
 
     def solve(self, sides: tuple[Vector, Array]) -> tuple[Any, Array]:
         """In units in which the variables, and the constraints, are alike."""
@@ -128,10 +127,10 @@ class _Conditions:
             return hessian.restrict(v if units is None else v * units)
 
         def push(v: Vector) -> Array:
-            return weights * self._products[0](scaled(v))
+            return weights * self.push(scaled(v))
 
         def pull(u: Array) -> Vector:
-            return scaled(self._products[1](weights * u))
+            return scaled(self.pull(weights * u))
 
         def curve(v: Vector) -> Vector:
             return scaled(hessian.times(scaled(v)))
@@ -163,7 +162,7 @@ class _Conditions:
         rest = curve(step) - b
         change = inverse(push(rest))
         change += inverse(push(rest - pull(change)))
-        return (scaled(step), _where(self.active, weights * change)), sound
+        return (scaled(step), jnp.where(self.active, weights * change, 0)), sound
 
 
 def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
@@ -199,7 +198,8 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     objective = Changes(problem, d_loop.problem, near, True)
     d_pulling = Problem(problem.eps, d_pull)
     held = Changes(pulling, d_pulling, pulled, True).total(pinned, zero)
-    gap = _where(active, jnp.where(multipliers > 0, d_lower, d_upper) - held.local)
+    gap = jnp.where(multipliers > 0, d_lower, d_upper) - held.local
+    gap = jnp.where(active, gap, 0)
 
     def lagrangian(x: Vector) -> Point:
         return Point(x, point.f, problem.evaluate(x).g - pulling.evaluate(x).g)
@@ -209,8 +209,7 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     )
     whole = Problem(problem.eps, lagrangian, problem.box)
     hessian = FreeHessian.at(whole, near, free, dense)
-    conditions = _Conditions(hessian, limits.values, active, scales)
-    conditions._products  # noqa: B018  # Made here, so that they outlive the traces below.
+    conditions = _Conditions.of(hessian, limits.values, active, scales)
     dg = hessian.restrict(objective.g(pinned) - held.g) + nothing
     dx, change = _guarded(conditions.times, conditions.solve, (-dg, zero - gap))
     df = objective.f(pinned) + dot(multipliers, gap).astype(point.f.dtype)
