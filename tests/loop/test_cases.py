@@ -321,3 +321,25 @@ def test_the_default_learns_from_gradients_whose_squares_underflow(n):
     result = vmjax.minimize(lambda x: weights @ x**4, np.ones(n, np.float32))
     assert result.success and result.nfev < 150
     assert np.abs(result.x).max() < 1e-9
+
+
+@METHODS
+@pytest.mark.slow(cases=1)
+def test_a_wall_of_nan_gradients_is_no_minimum(method):
+    def fun(x, centres, units):
+        z = x * units  # Past 88.7 the unused branch overflows, and spoils the gradient.
+        soft = jnp.where(z > 20, z, jnp.log1p(jnp.exp(z)))
+        return jnp.sum((soft - centres) ** 2) + 0.1 * jnp.sum(jnp.diff(z) ** 2)
+
+    @jax.jit
+    def solve(centres, units):
+        return vmjax.minimize(
+            fun, 1 / units, (centres, units), method=method, maxfev=3000
+        )
+
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        centres, units = np.float32(
+            [rng.uniform(120, 200, 3), 10 ** rng.uniform(-3, 3, 3)]
+        )
+        assert not solve(centres, units).success

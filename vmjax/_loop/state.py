@@ -36,6 +36,7 @@ class Examination(NamedTuple):
     tries: Array
     flat: Array  # a direction had to be lengthened
     lands: Array  # the Newton step puts a variable on its bound
+    walled: Array  # the Newton step led to where f or its gradient is not finite
     first_residual: Array  # its largest entry
     level: Array  # the change in f that a step of one unit makes
     energy: Array  # the largest curvature times x^2

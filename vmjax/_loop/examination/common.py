@@ -14,7 +14,7 @@ SCALE, SOLVE, LEAP, RETURN = range(4)
 def blank(x: Vector) -> Examination:
     nothing, zero = vectors.zeros_like(x), jnp.zeros((), vectors.dtype_of(x))
     none, no = jnp.int32(0), jnp.bool_(False)
-    return Examination(none, none, none, no, no, *[zero] * 5, *[nothing] * 4)
+    return Examination(none, none, none, no, no, no, *[zero] * 5, *[nothing] * 4)
 
 
 def reopened(exam: Examination) -> Examination:

@@ -91,6 +91,8 @@ def solve_step(
     y = (new.g - point.g) * units / exam.level
     curvature = seen = dot(p, y)
     sound = jnp.isfinite(curvature) & jnp.isfinite(new.f)
+    # Within one unit downhill lies a wall, so that nothing bounds what is left to gain.
+    walled = ~sound & (exam.tries == 0)
     further = sound & (curvature < 0.01) & (exam.tries < MOST_LONGER) & (max_abs(s) > 0)
 
     sound &= curvature > 0
@@ -111,7 +113,8 @@ def solve_step(
         count=steps,
         flat=flat,
         tries=exam.tries * 0,
-        gain=jnp.abs(gain),
+        walled=walled,
+        gain=jnp.where(walled, jnp.inf, jnp.abs(gain)),
         residual=r,
         step=step,
     )

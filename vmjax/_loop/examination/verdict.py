@@ -48,8 +48,9 @@ def next_probe(
     exam = exam._replace(fall=fall, lowest=probe)
 
     def leap() -> tuple[Examination, Vector]:
-        shorter = exam._replace(tries=exam.tries + 1), state.direction * NEARER
-        back = exam._replace(stage=jnp.int32(RETURN)), exam.lowest
+        seen = exam._replace(walled=exam.walled | ~jnp.isfinite(trial.change))
+        shorter = seen._replace(tries=exam.tries + 1), state.direction * NEARER
+        back = seen._replace(stage=jnp.int32(RETURN)), exam.lowest
         return select(_too_short(exam, trial, least), back, shorter)
 
     stages = [
@@ -84,9 +85,11 @@ def judge(
     lost = (exam.stage == SCALE) & (exam.count >= 2 * MOST_ROUNDS)
     # At a kink the gain is a good share of the level, however small that is.
     smooth = exam.gain <= jnp.maximum(8 * least, exam.level / 1000)
+    # Before a wall, a gain may be slight only because the step was cut short.
+    settled = jnp.where(lower, slight & (smooth | ~exam.walled), smooth)
     return Probe(
         lower=better,
-        floor=over & jnp.where(lower, slight, smooth) & ~better,
+        floor=over & settled & ~better,
         unfinished=~(over | lost | better),
         last=last,
         saddle=lower & (change < -10 * jnp.abs(first)),
