@@ -44,7 +44,8 @@ _DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "float32", "float64
 def _is_matrix_vector(eqn: Any) -> bool:
     (contracted, _), (batch, _) = eqn.params["dimension_numbers"]
     ranks = sorted(atom.aval.ndim for atom in eqn.invars)
-    return not batch and len(contracted) == 1 and ranks in ([1, 1], [1, 2])
+    product = len(contracted) == 1 and ranks in ([1, 1], [1, 2])
+    return not batch and (product or ranks[0] == 0)  # The gradient of a @ x scales a.
 
 
 def available() -> bool:
