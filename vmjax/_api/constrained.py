@@ -63,6 +63,8 @@ class ConstrainedResult(Result[X]):
     def _summary(self) -> dict[str, str]:
         return {**super()._summary(), "maxcv": f"{np.max(self.maxcv):.3g}"}
 
+    __repr__ = Result.__repr__
+
 
 def assemble_constrained(
     fun: Callable[..., Any] | None,
