@@ -125,14 +125,12 @@ class Assessment(NamedTuple):
         noise: How much rounding can change f at the iterate.
         least_gain: A fall in f that is never negligible; None if it cannot say.
         refused: The trial is to be rejected whatever its value.
-        stale: A restart might show a way down that the model now hides.
         settled: Rounding explains all that is left to gain.
     """
 
     noise: Any = 0.0
     least_gain: Any = None
     refused: Any = False
-    stale: Any = False
     settled: Any = False
 
 

@@ -340,7 +340,9 @@ class Layout:
                 leaf = jnp.stack([jnp.real(leaf), -imag if gradient else imag])
             parts.append(jnp.asarray(leaf, self.dtype))
         if self.packed:
-            return jnp.concatenate([part.reshape(-1) for part in parts])
+            # In JAX 0.12, XLA crashes on an empty slice of an empty part.
+            full = [part for part in parts if part.size] or parts
+            return jnp.concatenate([part.reshape(-1) for part in full])
         if self.pieces:
             parts = recut([part.reshape(-1) for part in parts], self._piece_sizes)
         return Blocks(tuple(parts))
