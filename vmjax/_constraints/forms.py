@@ -16,7 +16,7 @@ from vmjax._core.settings import array_field, settings
 from vmjax._linalg.factorizations import SMALL
 from vmjax._linalg.vectors import matmul
 from vmjax._loop.tangents import Derivative
-from vmjax._problem.bounds import _as_array, _holds_a_point
+from vmjax._problem.bounds import as_array, holds_a_point
 from vmjax._problem.layout import Layout, is_array
 from vmjax._problem.objective import _UNTRACEABLE
 from vmjax._problem.prefixes import brief, broadcasts, spread
@@ -230,7 +230,7 @@ def _side(side: Any, shapes: Any, missing: float, name: str, dtype: Any) -> list
         ) from None
     flat = []
     for part, leaf in zip(parts, leaves, strict=True):
-        array = _as_array(part, missing, name)
+        array = as_array(part, missing, name)
         array = array.reshape(()) if array.shape == (1,) else array
         if not broadcasts(array.shape, leaf.shape):
             raise ValueError(
@@ -258,7 +258,7 @@ def with_limits(given: list[Given], shapes: list[Any], dtype: Any) -> Constraint
                 (one.upper, math.inf, "upper"),
             ]
         )
-        valid = _holds_a_point(lower, upper)
+        valid = holds_a_point(lower, upper)
         if is_tracer(valid):  # NaN ends the solve as NOT_FINITE, as with bounds.
             lower = jnp.where(valid, lower, jnp.nan)
         elif not valid.all():

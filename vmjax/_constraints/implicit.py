@@ -33,13 +33,13 @@ from vmjax._linalg.vectors import (
     zeros_like,
 )
 from vmjax._loop.changes import Changes
-from vmjax._loop.hessian_solve import FreeHessian, _random_like
+from vmjax._loop.hessian_solve import FreeHessian, random_like
 from vmjax._loop.implicit import (
     LARGEST_FACTORED,
-    _filled,
-    _guarded,
-    _linear_zero,
-    _off_steep_bounds,
+    filled,
+    guarded,
+    linear_zero,
+    off_steep_bounds,
 )
 from vmjax._problem.problem import Point, Problem
 
@@ -143,7 +143,7 @@ class _Conditions:
             v -= pull(inverse(push(v)))
             return v - pull(inverse(push(v)))
 
-        z = _random_like(x)
+        z = random_like(x)
         typical = length(curve(z)) / length(z)
         typical = jnp.where(typical > 0, typical, 1)
 
@@ -171,8 +171,8 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     point, multipliers = found = differentiable(*primals)  # Again, for higher orders.
     problem, limits, x = loop.problem, loop.constraints, point.x
     solved = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
-    zero = _linear_zero(tangents, dtype_of(x))
-    nothing = _filled(dx0, x0) * 0 + zero
+    zero = linear_zero(tangents, dtype_of(x))
+    nothing = filled(dx0, x0) * 0 + zero
 
     pulling = Problem(problem.eps, _Pull(limits.values, multipliers), problem.box)
     d_pull = _Pull(d_loop.constraints.values, _no_tangent(multipliers))
@@ -186,13 +186,13 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
             return jnp.where(low == high, g > 0, x <= low)
 
         side = each(is_lower, x, point.g - pulled.g, lower, upper)
-        moves = each(jnp.where, side, *(_filled(d, x) for d in d_loop.problem.box))
+        moves = each(jnp.where, side, *(filled(d, x) for d in d_loop.problem.box))
         pinned += each(jnp.where, free, zeros_like(x), moves)
-        near = _off_steep_bounds(problem, point, free)
+        near = off_steep_bounds(problem, point, free)
 
     active = (multipliers != 0) | (limits.lower == limits.upper)
     d_lower, d_upper = (
-        _filled(d, multipliers)
+        filled(d, multipliers)
         for d in (d_loop.constraints.lower, d_loop.constraints.upper)
     )
     objective = Changes(problem, d_loop.problem, near, True)
@@ -211,13 +211,13 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     hessian = FreeHessian.at(whole, near, free, dense)
     conditions = _Conditions.of(hessian, limits.values, active, scales)
     dg = hessian.restrict(objective.g(pinned) - held.g) + nothing
-    dx, change = _guarded(conditions.times, conditions.solve, (-dg, zero - gap))
+    dx, change = guarded(conditions.times, conditions.solve, (-dg, zero - gap))
     df = objective.f(pinned) + dot(multipliers, gap).astype(point.f.dtype)
 
     def if_solved(tangent: Array) -> Array:
         if not jnp.issubdtype(tangent.dtype, jnp.inexact):
             return tangent
-        return _guarded(lambda v: v, lambda v: (v, solved), tangent)
+        return guarded(lambda v: v, lambda v: (v, solved), tangent)
 
     return found, each(if_solved, Solution(objective.total(pinned + dx, df), change))
 

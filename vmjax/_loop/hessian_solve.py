@@ -73,7 +73,7 @@ def _flattest(k: Array, z: Array) -> tuple[Linear, Array, Array]:
     return inverse, v, dot(z / length(z), v)
 
 
-def _random_like(v: Vector) -> Vector:
+def random_like(v: Vector) -> Vector:
     keys = map(jax.random.key, itertools.count())
     return each(
         lambda zero: zero + jax.random.normal(next(keys), zero.shape, zero.dtype),
@@ -108,7 +108,7 @@ class FreeHessian:
 
     def solve(self, b: Vector) -> tuple[Vector, Array]:
         """inv(K) b on the free variables, and whether K is regular enough for it."""
-        z = self.restrict(_random_like(b))
+        z = self.restrict(random_like(b))
         solver = self._factored if self.dense else self._iterative
         answer, newton, flattest, curvature, sound = solver(
             self.restrict(b), self.restrict(self.point.g), z

@@ -48,17 +48,17 @@ def _solution(
     return points
 
 
-def _filled(tangents: Any, like: Vector) -> Vector:
+def filled(tangents: Any, like: Vector) -> Vector:
     return each(lambda t, v: zeros_like(v) if is_zero(t) else t, tangents, like)
 
 
-def _linear_zero(tangents: Any, dtype: Any) -> Array:
+def linear_zero(tangents: Any, dtype: Any) -> Array:
     """A zero that depends on the tangents: JAX cannot transpose a constant one."""
     varied = [t for t in jax.tree.leaves(tangents) if not is_zero(t)]
     return 0 * jnp.sum(min(varied, key=jnp.size).real).astype(dtype)
 
 
-def _off_steep_bounds(problem: Problem, point: Point, free: Any) -> Point:
+def off_steep_bounds(problem: Problem, point: Point, free: Any) -> Point:
     """Step just inside a bound at which the slope is infinite, as of sqrt(x) at 0.
 
     The variable does not move, but JAX would multiply that zero by the infinity.
@@ -78,7 +78,7 @@ def _off_steep_bounds(problem: Problem, point: Point, free: Any) -> Point:
     return point._replace(x=x, g=each(jnp.nan_to_num, point.g))
 
 
-def _guarded(
+def guarded(
     times: Callable[[Any], Any], solve: Callable[[Any], tuple[Any, Array]], b: Any
 ) -> Any:
     """Solve a symmetric system, or give NaN where `solve` says that it cannot.
@@ -107,7 +107,7 @@ def _solution_jvp(dense: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
     solved = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
 
     # The start has no effect on a regular minimum. Where it has, this carries a NaN.
-    nothing = _filled(dx0, x0) * 0 + _linear_zero(tangents, dtype_of(x))
+    nothing = filled(dx0, x0) * 0 + linear_zero(tangents, dtype_of(x))
     pinned, free, near = nothing, None, point
     if problem.box is not None:
         lower, upper = problem.box
@@ -117,20 +117,20 @@ def _solution_jvp(dense: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
             return jnp.where(low == high, g > 0, x <= low)
 
         side = each(is_lower, x, point.g, lower, upper)
-        moves = each(jnp.where, side, *(_filled(d, x) for d in d_problem.box))
+        moves = each(jnp.where, side, *(filled(d, x) for d in d_problem.box))
         pinned += each(jnp.where, free, zeros_like(x), moves)
-        near = _off_steep_bounds(problem, point, free)
+        near = off_steep_bounds(problem, point, free)
 
     moving = not all(map(is_zero, jax.tree.leaves(d_problem.box)))
     changes = Changes(problem, d_problem, near, moving)
     hessian = FreeHessian.at(problem, near, free, dense)
     dg = hessian.restrict(changes.g(pinned)) + nothing
-    dx = pinned - _guarded(hessian.times, hessian.solve, dg)
+    dx = pinned - guarded(hessian.times, hessian.solve, dg)
 
     def if_solved(tangent: Array) -> Array:
         if not jnp.issubdtype(tangent.dtype, jnp.inexact):
             return tangent
-        return _guarded(lambda v: v, lambda v: (v, solved), tangent)
+        return guarded(lambda v: v, lambda v: (v, solved), tangent)
 
     total = each(if_solved, changes.total(dx, changes.f(pinned)))
     return (point, best), (total, best and total)

@@ -115,7 +115,7 @@ def _as_bounds(bounds: Any, n: int, pairs: bool) -> Bounds:
     raise ValueError(f"{wanted}; got {brief(bounds)}.")
 
 
-def _as_array(value: Any, missing: float, name: str) -> Any:
+def as_array(value: Any, missing: float, name: str) -> Any:
     """A real array, with `missing` in place of None."""
 
     def fill(entry: Any) -> Any:
@@ -147,14 +147,14 @@ def _side(side: Any, x0: Any, layout: Layout, missing: float, name: str) -> list
     """One side of the box, as an array for each floating leaf."""
     sizes = list(map(math.prod, layout.shapes))
     if _is_row(side, sum(sizes)):  # Flat, as SciPy has it.
-        flat, ends = _as_array(side, missing, name), itertools.accumulate(sizes)
+        flat, ends = as_array(side, missing, name), itertools.accumulate(sizes)
         places = zip(ends, sizes, layout.shapes, strict=True)
         arrays = [flat[end - size : end].reshape(shape) for end, size, shape in places]
         given = [side] * len(arrays)
     else:
         parts = spread(side, x0, name, "None where there is no limit")
         given = [parts[i] for i in layout.positions]
-        arrays = [_as_array(part, missing, name) for part in given]
+        arrays = [as_array(part, missing, name) for part in given]
 
     leaves = []
     for part, array, shape, dtype in zip(
@@ -195,13 +195,13 @@ def _warn_of_order(bounds: Bounds, x0: Any, layout: Layout, names: list[str]) ->
         )
 
 
-def _holds_a_point(lower: Any, upper: Any) -> Any:
+def holds_a_point(lower: Any, upper: Any) -> Any:
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
 def _check_order(lower: Any, upper: Any, name: str) -> None:
     lower, upper = np.broadcast_arrays(*(np.asarray(v, float) for v in (lower, upper)))
-    wrong = np.argwhere(~_holds_a_point(lower, upper))
+    wrong = np.argwhere(~holds_a_point(lower, upper))
     if len(wrong):
         at = tuple(wrong[0].tolist())
         raise ValueError(
@@ -250,7 +250,7 @@ def _pack(
             mask = jnp.broadcast_to(mask, leaf.shape)
             low, high = (jnp.where(mask, leaf, v) for v in (low, high))
         # An empty box becomes NaN, which ends the solve as NOT_FINITE.
-        valid, nan = _holds_a_point(low, high), jnp.full_like(leaf, jnp.nan)
+        valid, nan = holds_a_point(low, high), jnp.full_like(leaf, jnp.nan)
         sides.append([jnp.where(valid, v, nan) for v in (low, high)])
     return Box(*(layout.join(layout.narrow(side)) for side in zip(*sides, strict=True)))
 
