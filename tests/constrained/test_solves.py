@@ -250,3 +250,11 @@ def test_the_subproblem_meets_its_optimality_conditions():
         assert_allclose(values[pulls > 0], lower[pulls > 0], atol=1e-9)
         assert_allclose(values[pulls < 0], upper[pulls < 0], atol=1e-9)
         assert_allclose(found.d, z @ z.T @ (pulls @ a - 10 * g), atol=1e-6)
+
+
+@pytest.mark.slow(cases=1)
+def test_large_variables_do_not_excuse_small_ones_in_float32():
+    batch = planted.batch(30, 8, 6, seed=2, dtype=np.float32, orders=(3, 3, 5))
+    x, status, _ = solve_planted(batch, "lbfgs")
+    errors = batch.error(x)[np.asarray(status) == 0]
+    assert errors.size and errors.max() < 0.02

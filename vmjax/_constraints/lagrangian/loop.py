@@ -88,7 +88,7 @@ class AugmentedLagrangian(ConstrainedLoop):
         true = like._replace(x=None, local=Local(c, c))
         state = self._loop.init(like._replace(aux=true), keep_best=False)
         x, no = state.point.x, jnp.bool_(False)
-        round = Round(c, c, zero, zero, zero, x, x, no, zero, c, none, none)
+        round = Round(c, c, zero, zero, zero, x, x, no, zero, x, c, none, none)
         return _outer(state, LagrangianState(None, zero, None, zero, zero, round))
 
     def start(self, state: State, x: Vector, unmoved: Any = False) -> Run:

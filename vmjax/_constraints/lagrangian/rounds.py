@@ -38,6 +38,7 @@ class Round(NamedTuple):
     refuge: Vector  # the last beginning that was feasible
     has_refuge: Array
     size: Array  # a typical |x|
+    reach: Vector  # how large each variable was in the last rounds
     gap: Array  # that the last round left
     stagnant: Array  # rounds in a row that hardly narrowed it
     setbacks: Array  # rounds whose verdict could not be used
@@ -51,8 +52,9 @@ class Round(NamedTuple):
         return gap, jnp.where(inactive, 0, self.multipliers + penalties * gap)
 
     def magnitude(self, x: Vector, eps: float) -> Vector:
-        """|x|, but never zero."""
-        return abs(x) + eps**0.5 * self.size / size(x) ** 0.5
+        """|x|, with a floor from each variable's own past, since units may differ."""
+        most = self.size / size(x) ** 0.5
+        return abs(x) + each(lambda v: eps**0.5 * jnp.minimum(v, most), self.reach)
 
 
 class End(NamedTuple):
@@ -94,7 +96,8 @@ def following(
     gap, multipliers = old.gaps(limits, end.c)
     typical = jnp.maximum(length(end.x), old.size / 10)
     typical = jnp.where(typical > 0, typical, 1)
-    magnitude = old._replace(size=typical).magnitude(end.x, eps)
+    reach = each(lambda x, past: jnp.maximum(abs(x), past / 2), end.x, old.reach)
+    magnitude = old._replace(size=typical, reach=reach).magnitude(end.x, eps)
     norms, levels = _measure(end.x, magnitude, end.push)
     weights = common.weights(norms, limits.distance(end.c) / typical, eps**1.5)
     weights = jnp.where(old.stagnant > 0, old.weights, weights)
@@ -154,6 +157,7 @@ def following(
         select(feasible, end.x, old.refuge),
         old.has_refuge | feasible,
         typical,
+        reach,
         jnp.where(doubted, jnp.inf, gap),
         stagnant,
         setbacks,
