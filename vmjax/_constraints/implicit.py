@@ -85,8 +85,10 @@ def _gram_inverse(push: Linear, pull: Linear, c: Array, x: Vector) -> Linear:
     def iterate(times: Linear, b: Array) -> Array:
         return conjugate_gradients(times, -b, eps**0.85, max_products=20 * m + 100).d
 
+    # Redundant rows make JJ' singular, and rounding then puts b outside its range,
+    # where conjugate gradients diverge. The rows have a length of about one.
     return lambda b: lax.custom_linear_solve(
-        lambda u: push(pull(u)), b, iterate, symmetric=True
+        lambda u: push(pull(u)) + 100 * eps * u, b, iterate, symmetric=True
     )
 
 
