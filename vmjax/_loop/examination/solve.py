@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, dot, each, max_abs, select
-from vmjax._loop.examination.common import LEAP, SOLVE, draw, room
+from vmjax._loop.examination.common import LEAP, SOLVE, draw, least_gain, room
 from vmjax._loop.state import Examination, State
 from vmjax._problem.problem import Point, Problem
 
@@ -91,8 +91,10 @@ def solve_step(
     y = (new.g - point.g) * units / exam.level
     curvature = seen = dot(p, y)
     sound = jnp.isfinite(curvature) & jnp.isfinite(new.f)
-    # Within one unit downhill lies a wall, so that nothing bounds what is left to gain.
-    walled = ~sound & (exam.tries == 0)
+    # A wall lies within one unit, and f slopes, so nothing bounds what is left to gain.
+    flat_enough = problem.eps * exam.energy + least_gain(problem.eps, state, exam)
+    slopes = problem.eps ** (1 / 3) * state.sizes.sensitivity > flat_enough
+    walled = ~sound & (exam.tries == 0) & slopes
     further = sound & (curvature < 0.01) & (exam.tries < MOST_LONGER) & (max_abs(s) > 0)
 
     sound &= curvature > 0
