@@ -34,12 +34,12 @@ def _unwatched(before: Run, after: Run, extra: T) -> tuple[Run, T]:
 
 
 def repeat(
-    trip: Callable[[Run, T], tuple[Run, T]], run: Run, extra: T, until: Any = None
+    trip: Callable[[Run, T], tuple[Run, T]], run: Run, extra: T
 ) -> tuple[Run, T]:
-    """Make trips until the run has a status, or `until` iterations."""
+    """Make trips until the run has a status."""
 
     def running(carry: tuple[Run, T]) -> Array:
-        return _is_live(carry[0], until)
+        return carry[0].status == RUNNING
 
     def loop() -> tuple[Run, T]:
         return lax.while_loop(running, lambda c: trip(*c), (run, extra))
@@ -55,6 +55,8 @@ def advance(
     until: Any = None,
 ) -> tuple[Run, T]:
     """`repeat` for the loop's own trips, with what is rare left to an outer loop.
+
+    It also ends after `until` iterations, if that is given.
 
     Under `vmap` the inner loop ends as soon as one lane has a chore, so no lane waits.
     A trip leaves a finished lane as it is, and so must `watch(before, after, extra)`.
