@@ -83,7 +83,12 @@ def test_the_readme_runs_from_a_wheel(tmp_path, monkeypatch):
         r"```text\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S
     )
     # Down to x. The lines below it change with the rounding.
-    assert output.splitlines()[:3] == shown[1].splitlines()[:3]
+    printed, expected = (text.splitlines()[:3] for text in (output, shown[1]))
+    assert printed[:2] == expected[:2]
+    # The last digits of a float32 x depend on the processor and on the version of XLA.
+    x, y = (re.findall(r"\d[\d.]*", lines[2]) for lines in (printed, expected))
+    assert list(map(float, x)) == pytest.approx(list(map(float, y)), abs=1e-4)
+    assert len(x) == 2
 
 
 def test_the_site_builds_strictly(tmp_path):
