@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import vmjax
-from harness.common import best_times, start, table
+from harness.common import best_times, iteration_times, quadratic, start, table
 from harness.peers import ours
-from speed import per_iteration, quadratic
 
 WIDTHS = (1, 20, 20, 1)
 POINTS = np.linspace(0, 1, 100)
@@ -105,7 +104,7 @@ def baseline(n, count):
         return h + jnp.outer(hx, x), hx
 
     def run(x):
-        return jax.lax.fori_loop(0, count, trip, (jnp.diag(x), x / n))[1]
+        return jax.lax.fori_loop(0, count, trip, (jnp.diag(x), x / n))[1], count
 
     return jax.jit(run)
 
@@ -115,7 +114,7 @@ def iteration(n=2000):
     makers = {"baseline": lambda k: baseline(n, k)}
     for name in ("bfgs", "ssbroyden"):
         makers[name] = lambda k, name=name: ours(quadratic(n), 0.0, None, k, name)
-    times = per_iteration(makers, n, 10, 110, 5)
+    times = iteration_times(makers, jnp.ones(n), 10, 110, 5)
     rows = [(name, t * 1e3, t / times["baseline"]) for name, t in times.items()]
     table(["method", "ms", "against the baseline"], rows)
 

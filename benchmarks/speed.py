@@ -17,7 +17,14 @@ from jax import lax
 
 import vmjax
 from harness import peers
-from harness.common import best_times, rosenbrock, start, table
+from harness.common import (
+    best_times,
+    iteration_times,
+    quadratic,
+    rosenbrock,
+    start,
+    table,
+)
 from harness.peers import ours
 
 BUDGET = 10**6
@@ -88,13 +95,8 @@ def batch():
 
 
 def per_iteration(n, few, many, repeats):
-    """The difference of a long and a short solve, which leaves out the set-up."""
     print(f"An iteration on a quadratic, n = {n}, 10 pairs\n")
-    curvature, x0 = jnp.linspace(1.0, 1e4, n), jnp.ones(n)
-
-    def fun(x):
-        return 0.5 * jnp.sum(curvature * x * x)
-
+    fun = quadratic(n)
     makers = {
         "vmjax": lambda k: ours(fun, 0.0, maxiter=k),
         "vmjax lbfgs-diagonal": lambda k: ours(fun, 0.0, None, k, "lbfgs-diagonal"),
@@ -103,11 +105,7 @@ def per_iteration(n, few, many, repeats):
         "JAXopt": lambda k: peers.jaxopt(fun, 0.0, BUDGET, k),
         "Optimistix (a trial)": lambda k: peers.optimistix(fun, 0.0, k),
     }
-    solves = {(name, k): make(k) for name, make in makers.items() for k in (few, many)}
-    for (name, k), solve in solves.items():
-        assert solve(x0)[1] >= k, f"{name} ended before iteration {k}"
-    spans = best_times({key: lambda f=f: f(x0) for key, f in solves.items()}, repeats)
-    times = {k: (spans[k, many] - spans[k, few]) / (many - few) for k in makers}
+    times = iteration_times(makers, jnp.ones(n), few, many, repeats)
     table(["solver", "ms"], [(name, 1e3 * t) for name, t in times.items()])
     return against_fastest(times)
 

@@ -42,6 +42,18 @@ def best_times(calls, repeats=5):
     return times
 
 
+def iteration_times(makers, x0, few, many, repeats):
+    """The difference of a long and a short solve, which leaves out the set-up.
+
+    `make(k)` gives a solve of k iterations, which returns x and its count.
+    """
+    solves = {(name, k): make(k) for name, make in makers.items() for k in (few, many)}
+    for (name, k), solve in solves.items():
+        assert solve(x0)[1] >= k, f"{name} ended before iteration {k}"
+    spans = best_times({key: lambda f=f: f(x0) for key, f in solves.items()}, repeats)
+    return {k: (spans[k, many] - spans[k, few]) / (many - few) for k in makers}
+
+
 def table(header, rows):
     def cell(value):
         return f"{value:.3g}" if isinstance(value, float) else str(value)
@@ -53,6 +65,11 @@ def table(header, rows):
 
 def geometric_mean(values):
     return float(np.exp(np.mean(np.log(values)))) if len(values) else np.nan
+
+
+def quadratic(n):
+    curvature = jnp.linspace(1.0, 1e4, n)
+    return lambda x: 0.5 * jnp.sum(curvature * x * x)
 
 
 def rosenbrock(x):

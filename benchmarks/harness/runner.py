@@ -23,6 +23,7 @@ from vmjax._loop.state import lowest
 from vmjax._methods.names import choose, default, named
 from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Box, Point, Problem
+from vmjax._steps.differences import with_probes
 from vmjax._steps.names import choose_search
 
 SIZES = (50, 200, 1200, 3100, 5700, 11000)
@@ -77,6 +78,7 @@ def run(
     padded = box and Box(*(np.pad(side, (0, size - n)) for side in box))
     method, layout = choose(method, Layout.of(x))
     search, method = choose_search(search, method, bounded=box is not None)
+    search = with_probes(search, method)
     limits = Limits.of(x.dtype, **{"gtol": GTOL, "maxfev": MAXFEV, **limits})
     loop = jax.device_put(Loop(Problem(layout.eps, box=padded), method, search, limits))
     state, x = _start(loop, x)

@@ -18,7 +18,8 @@ from vmjax._api.batch.problems import take_rows
 from vmjax._methods.names import METHODS, choose
 from vmjax._problem.bounds import as_box
 from vmjax._problem.fixed import free_layout
-from vmjax._problem.layout import Layout, as_parameters
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import as_parameters
 from vmjax._problem.tracing import trace
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")

@@ -1,8 +1,6 @@
 """From the arguments of a front door to a loop."""
 
 import dataclasses
-import inspect
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -13,23 +11,13 @@ from vmjax._methods.names import choose
 from vmjax._methods.newton.protocol import needs_differences
 from vmjax._methods.protocol import Method
 from vmjax._problem.bounds import as_box
-from vmjax._problem.fixed import free_layout, is_traced
+from vmjax._problem.fixed import free_layout
 from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_traced
 from vmjax._problem.objective import Objective
 from vmjax._problem.problem import Box, Problem
 from vmjax._steps.differences import with_probes
 from vmjax._steps.names import choose_search
-
-
-def signature(function: Callable[..., Any]) -> inspect.Signature:
-    """From Python 3.14, plain `inspect.signature` fails on an undefined annotation."""
-    if sys.version_info >= (3, 14):
-        import annotationlib
-
-        return inspect.signature(
-            function, annotation_format=annotationlib.Format.STRING
-        )
-    return inspect.signature(function)
 
 
 def as_arguments(args: Any) -> tuple[Any, ...]:
@@ -54,8 +42,29 @@ def require_pairs_only(method: Method) -> None:
         )
 
 
+def is_plain(bounds: Any, fixed: Any, search: Any) -> bool:
+    """Whether the default method has to work with a box, or with bent steps."""
+    return bounds is not None or is_traced(fixed) or not getattr(search, "own", True)
+
+
+def method_and_box(
+    method: Any, search: Any, x0: Any, layout: Layout, bounds: Any, fixed: Any
+) -> tuple[Method, Layout, Box | None]:
+    """The prepared method, the layout that it needs, and the bounds in that layout."""
+    start = None if layout.whole is layout else layout.whole.floating(x0)
+    layout = dataclasses.replace(layout, start=start)
+    method, layout = choose(
+        method, layout, is_plain(bounds, fixed, search), narrow=True
+    )
+    layout = dataclasses.replace(layout, start=None)  # Caches keep a layout alive.
+    box = as_box(bounds, x0, layout, pairs=True, fixed=fixed)
+    if bounds is None and box is not None:
+        _require_bounds(method, search)
+    return method, layout, box
+
+
 def _require_bounds(method: Method, search: Any) -> None:
-    choose_search(search, method)
+    choose_search(search, method)  # What fails here is no fault of `fixed`.
     try:
         choose_search(search, method, bounded=True)
     except ValueError as error:
@@ -79,7 +88,7 @@ def build(
         problem = Problem(layout.eps, supplied=True)
     else:
         method, problem = bind(method, objective)
-        search = with_probes(search, method)
+    search = with_probes(search, method)  # Binding may have turned to differences.
     return Loop(dataclasses.replace(problem, box=box), method, search, limits)
 
 
@@ -99,16 +108,8 @@ def assemble(
     **limits: Any,
 ) -> tuple[Loop, Layout]:
     """Check the arguments of `minimize`. With `asks`, the caller evaluates."""
-    boxed = bounds is not None or is_traced(fixed)
-    plain = boxed or not getattr(search, "own", True)
     layout = free_layout(x0, fixed)
-    start = None if layout.whole is layout else layout.whole.floating(x0)
-    layout = dataclasses.replace(layout, start=start)
-    method, layout = choose(method, layout, plain, narrow=True)
-    layout = dataclasses.replace(layout, start=None)  # Caches keep a layout alive.
-    box = as_box(bounds, x0, layout, pairs=True, fixed=fixed)
-    if bounds is None and boxed:
-        _require_bounds(method, search)
+    method, layout, box = method_and_box(method, search, x0, layout, bounds, fixed)
     checked, objective = Limits.of(layout.dtype, **limits), None
     if not asks:
         objective = Objective(

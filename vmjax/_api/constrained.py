@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmjax._api.assembly import assemble
+from vmjax._api.assembly import assemble, is_plain, method_and_box
 from vmjax._api.result import Result
 from vmjax._api.solve import solve
 from vmjax._constraints import forms
@@ -23,10 +23,10 @@ from vmjax._core.status import Status
 from vmjax._core.types import X
 from vmjax._loop.limits import Limits
 from vmjax._loop.state import State
-from vmjax._methods.names import choose, named
-from vmjax._problem.bounds import as_box
-from vmjax._problem.fixed import free_layout, is_traced
-from vmjax._problem.layout import Layout, is_floating
+from vmjax._methods.names import named
+from vmjax._problem.fixed import free_layout
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_floating
 from vmjax._problem.objective import Objective
 from vmjax._problem.order import in_order
 from vmjax._problem.problem import Point, Problem
@@ -111,12 +111,9 @@ def assemble_constrained(
                 **limits,
             )
     if method is None:
-        plain = bounds is not None or is_traced(fixed)
-        plain |= not getattr(search, "own", True)
+        plain = is_plain(bounds, fixed, search)
         method = default_method(layout, len(constraints.lower), plain)
-    start = None if layout.whole is layout else layout.whole.floating(x0)
-    method, _ = choose(method, dataclasses.replace(layout, start=start))
-    box = as_box(bounds, x0, layout, pairs=True, fixed=fixed)
+    method, layout, box = method_and_box(method, search, x0, layout, bounds, fixed)
     problem = dataclasses.replace(problem, box=box)
     loop = constrained_loop(problem, method, search, checked, constraints, layout.size)
     return loop, layout
@@ -150,7 +147,7 @@ def with_derivatives(
     """The identity, but for its derivatives. x is its floating leaves alone."""
     x, g = layout.join(solved.x), layout.pack(solved.jac, gradient=True)
     found = Solution(Point(x, solved.fun, g, solved.aux), solved.multipliers)
-    x0 = layout.join(layout.narrow(start))
+    x0 = layout.join(layout.only_free(start))
     point, multipliers = differentiable(loop, x0, solved.status, solved._scales, found)
     return dataclasses.replace(
         solved,
@@ -170,7 +167,7 @@ def _conclude(
     solved = dataclasses.replace(solved, state=None)  # Which need not be copied.
     solved = with_derivatives(loop, layout, start, solved)
     return dataclasses.replace(
-        solved, x=layout.shard_like(solved.x, layout.narrow(start))
+        solved, x=layout.shard_like(solved.x, layout.only_free(start))
     )
 
 

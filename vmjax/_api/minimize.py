@@ -27,7 +27,7 @@ from vmjax._constraints.forms import as_list
 from vmjax._core.checks import transfers
 from vmjax._core.types import PyTree, Scalar
 from vmjax._loop.state import State
-from vmjax._problem.layout import as_parameters
+from vmjax._problem.leaves import as_parameters
 from vmjax._steps.protocol import StepControl
 
 

@@ -16,7 +16,8 @@ from vmjax._core.status import Status
 from vmjax._core.types import X
 from vmjax._linalg.vectors import Vector
 from vmjax._loop.floor import LEFT_SADDLE
-from vmjax._problem.layout import Layout, is_array
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_array
 
 _SADDLE = " On the way it left a saddle point, whose other side may be lower."
 

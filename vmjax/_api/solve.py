@@ -19,6 +19,7 @@ from vmjax._loop.driver import advance
 from vmjax._loop.implicit import differentiable
 from vmjax._loop.loop import Loop
 from vmjax._loop.state import Run, State, lowest
+from vmjax._methods.compact import storage
 from vmjax._problem.layout import Layout
 from vmjax._problem.order import in_order
 from vmjax._problem.problem import Point
@@ -43,9 +44,9 @@ def _describe(tree: Any) -> dict[str, str]:
 
 def _is_storage(name: str, has: dict[str, str], needs: dict[str, str]) -> bool:
     """Whether two states differ here only in the dtype in which pairs are stored."""
-    pairs = re.fullmatch(r"\.metric\.(s|y|ring)(\.parts.*)?", name)
+    field = re.fullmatch(r"\.metric\.(\w+)(\.parts.*)?", name)
     shapes = {kinds.get(name, "").partition("[")[2] for kinds in (has, needs)}
-    return bool(pairs) and len(shapes) == 1
+    return field is not None and field[1] in storage.FIELDS and len(shapes) == 1
 
 
 def _check_state(given: Any, fresh: State) -> None:
@@ -119,7 +120,7 @@ def _solve(
     history_length: monitor.Room | None,
     progress: bool,
 ) -> Result:
-    leaves = layout.narrow(start)
+    leaves = layout.only_free(start)
     given, x0 = loop, layout.join(leaves)
     loop, x, state, start = lax.stop_gradient((given, x0, state, start))
 

@@ -2,10 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import (
-    Any,
-    NamedTuple,
-)
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +11,7 @@ from jax import Array, lax
 from vmjax._api.assembly import as_arguments, assemble, require_pairs_only
 from vmjax._api.result import Result
 from vmjax._api.solve import begin, finish
-from vmjax._api.types import (
-    Args,
-    BoundsLike,
-    Derivative,
-    Function,
-    MethodLike,
-)
+from vmjax._api.types import Args, BoundsLike, Derivative, Function, MethodLike
 from vmjax._core.checks import transfers
 from vmjax._core.jax_compat import is_transformed
 from vmjax._core.status import RUNNING
@@ -33,7 +24,8 @@ from vmjax._loop.state import Run
 from vmjax._loop.stopping import Evidence
 from vmjax._methods.names import named
 from vmjax._methods.newton.protocol import for_caller
-from vmjax._problem.layout import Layout, as_parameters, is_array, is_floating
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import as_parameters, is_array, is_floating
 from vmjax._problem.objective import Objective
 from vmjax._problem.order import as_plain, as_typed, in_order
 from vmjax._problem.problem import Point

@@ -1,7 +1,6 @@
 """Constraints, in the forms that users give them, and as one function with limits."""
 
 import dataclasses
-import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -13,12 +12,15 @@ from jax import Array, lax
 
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, settings
+from vmjax._core.signatures import signature
+from vmjax._core.types import PyTree
 from vmjax._linalg.factorizations import SMALL
 from vmjax._linalg.vectors import matmul
 from vmjax._loop.tangents import Derivative
 from vmjax._problem.bounds import as_array, holds_a_point
-from vmjax._problem.layout import Layout, is_array
-from vmjax._problem.objective import _UNTRACEABLE
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_array, module_for
+from vmjax._problem.objective import UNTRACEABLE
 from vmjax._problem.prefixes import brief, broadcasts, spread
 from vmjax._problem.tracing import trace
 
@@ -47,8 +49,8 @@ class Constraint:
     """
 
     fun: Callable[..., Any]
-    lower: Any = array_field()
-    upper: Any = array_field()
+    lower: PyTree = array_field()
+    upper: PyTree = array_field()
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -116,8 +118,8 @@ def _name(place: str, fun: Any) -> str:
 
 def _takes_args(fun: Callable[..., Any]) -> bool:
     try:
-        parameters = list(inspect.signature(fun).parameters.values())
-    except (ValueError, NameError):  # A built-in, or an annotation that is undefined.
+        parameters = list(signature(fun).parameters.values())
+    except ValueError:  # A built-in function may have no signature.
         return False
     return any(
         p.kind is p.VAR_POSITIONAL or (p.default is p.empty and p.kind < p.KEYWORD_ONLY)
@@ -204,7 +206,7 @@ def as_values(output: Any, name: str) -> Any:
     if type(output) in (list, tuple) and all(
         np.isscalar(v) or (is_array(v) and not v.shape) for v in output
     ):
-        output = (jnp if any(map(is_tracer, output)) else np).asarray(output)
+        output = module_for(output).asarray(output)
     leaves = jax.tree.leaves(output)
     if not leaves or not all(
         (is_array(leaf) or isinstance(leaf, int | float))
@@ -237,14 +239,14 @@ def _side(side: Any, shapes: Any, missing: float, name: str, dtype: Any) -> list
                 f"{name} has shape {array.shape}, which does not broadcast to the "
                 f"shape {leaf.shape} of its values."
             )
-        xp: Any = jnp if is_tracer(array) else np
+        xp = module_for(array)
         with np.errstate(over="ignore"):
             flat.append(xp.broadcast_to(xp.asarray(array, dtype), leaf.shape).ravel())
     return flat
 
 
 def _joined(parts: list[Any]) -> Any:
-    return (jnp if any(map(is_tracer, parts)) else np).concatenate(parts)
+    return module_for(parts).concatenate(parts)
 
 
 def with_limits(given: list[Given], shapes: list[Any], dtype: Any) -> Constraints:
@@ -283,7 +285,7 @@ def traced(
     def one_output(one: Given, x: Any, args: Any) -> Any:
         try:
             return as_values(one.fun(x, args), one.name)
-        except _UNTRACEABLE as error:
+        except UNTRACEABLE as error:
             raise TypeError(
                 f"JAX cannot trace {one.name} (the cause is shown above). Write it "
                 "with jax.numpy, and jnp.where in place of `if`. To keep NumPy code, "

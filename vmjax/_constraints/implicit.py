@@ -19,13 +19,11 @@ from jax import Array, lax
 
 from vmjax._constraints.common import ConstrainedLoop, Scales
 from vmjax._core.settings import array_field, settings
-from vmjax._core.status import Status
 from vmjax._linalg.krylov import Linear, conjugate_gradients
 from vmjax._linalg.vectors import (
     Vector,
     dot,
     dtype_of,
-    each,
     epsilon,
     length,
     matmul,
@@ -38,8 +36,9 @@ from vmjax._loop.implicit import (
     LARGEST_FACTORED,
     filled,
     guarded,
+    if_solved,
     linear_zero,
-    off_steep_bounds,
+    on_bounds,
 )
 from vmjax._problem.problem import Point, Problem
 
@@ -171,28 +170,17 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     loop, x0, status, scales, _ = primals
     d_loop, dx0 = tangents[:2]
     point, multipliers = found = differentiable(*primals)  # Again, for higher orders.
-    problem, limits, x = loop.problem, loop.constraints, point.x
-    solved = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
+    problem, constraints, x = loop.problem, loop.constraints, point.x
     zero = linear_zero(tangents, dtype_of(x))
     nothing = filled(dx0, x0) * 0 + zero
 
-    pulling = Problem(problem.eps, _Pull(limits.values, multipliers), problem.box)
+    pulling = Problem(problem.eps, _Pull(constraints.values, multipliers), problem.box)
     d_pull = _Pull(d_loop.constraints.values, _no_tangent(multipliers))
     pulled = pulling.evaluate(x)
-    pinned, free, near = nothing, None, point
-    if problem.box is not None:
-        lower, upper = problem.box
-        free = each(lambda x, low, high: (low < x) & (x < high), x, lower, upper)
+    g = point.g - pulled.g
+    pinned, free, near = on_bounds(problem, d_loop.problem.box, point, g, nothing)
 
-        def is_lower(x: Array, g: Array, low: Array, high: Array) -> Array:
-            return jnp.where(low == high, g > 0, x <= low)
-
-        side = each(is_lower, x, point.g - pulled.g, lower, upper)
-        moves = each(jnp.where, side, *(filled(d, x) for d in d_loop.problem.box))
-        pinned += each(jnp.where, free, zeros_like(x), moves)
-        near = off_steep_bounds(problem, point, free)
-
-    active = (multipliers != 0) | (limits.lower == limits.upper)
+    active = (multipliers != 0) | (constraints.lower == constraints.upper)
     d_lower, d_upper = (
         filled(d, multipliers)
         for d in (d_loop.constraints.lower, d_loop.constraints.upper)
@@ -211,17 +199,12 @@ def _jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     )
     whole = Problem(problem.eps, lagrangian, problem.box)
     hessian = FreeHessian.at(whole, near, free, dense)
-    conditions = _Conditions.of(hessian, limits.values, active, scales)
+    conditions = _Conditions.of(hessian, constraints.values, active, scales)
     dg = hessian.restrict(objective.g(pinned) - held.g) + nothing
     dx, change = guarded(conditions.times, conditions.solve, (-dg, zero - gap))
     df = objective.f(pinned) + dot(multipliers, gap).astype(point.f.dtype)
 
-    def if_solved(tangent: Array) -> Array:
-        if not jnp.issubdtype(tangent.dtype, jnp.inexact):
-            return tangent
-        return guarded(lambda v: v, lambda v: (v, solved), tangent)
-
-    return found, each(if_solved, Solution(objective.total(pinned + dx, df), change))
+    return found, if_solved(status, Solution(objective.total(pinned + dx, df), change))
 
 
 def _no_tangent(like: Array) -> Any:

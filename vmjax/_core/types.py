@@ -23,7 +23,15 @@ class HasArray(Protocol):
     def __array__(self) -> Any: ...
 
 
+class HasShape(Protocol):
+    """A dense or sparse matrix, of NumPy, SciPy or JAX."""
+
+    @property
+    def shape(self) -> Any: ...
+
+
 Numbers: TypeAlias = complex | HasArray | Sequence[Any]
+Sparsity: TypeAlias = HasShape | Sequence[Any]
 
 # The type of `Result.x`. `typing.TypeVar` takes a default only from Python 3.13.
 if TYPE_CHECKING:

@@ -14,7 +14,9 @@ from jax.scipy.linalg import solve_triangular
 from vmjax._core.kernel import could_fit, one_kernel
 from vmjax._linalg.vectors import matmul, products, read_row, write_row
 
+# The plain forms take a row, or a pair of rows, at a time, so they pay only for few.
 SMALL = 10
+# Only a safeguard: Jacobi's method converges quadratically, in under ten sweeps.
 MAX_SWEEPS = 30
 
 

@@ -14,6 +14,7 @@ from vmjax._linalg.vectors import Vector, dot, length, matmul, norm, select
 
 # Moré and Sorensen's sigma: the exact step gains (1 - sigma)^2 of the most possible.
 ACCURACY = 0.01
+# Only a safeguard: a few are usual, and the best step so far is kept.
 MAX_FACTORIZATIONS = 40
 
 

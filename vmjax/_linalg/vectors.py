@@ -80,7 +80,10 @@ def epsilon(v: Vector) -> float:
 
 
 def negligible(eps: float) -> float:
-    """The relative step not worth taking. float64 has digits to spare."""
+    """The relative step not worth taking.
+
+    float64 has digits to spare, and its last two cost several iterations of noise.
+    """
     return (2 if eps > 1e-10 else 256) * eps
 
 

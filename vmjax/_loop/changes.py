@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from vmjax._linalg.vectors import Vector, dot, each, zeros_like
 from vmjax._loop.tangents import Derivative
-from vmjax._problem.layout import is_floating
+from vmjax._problem.leaves import is_floating
 from vmjax._problem.problem import Point, Problem
 
 Data = dict[int, Array]

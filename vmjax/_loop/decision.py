@@ -66,7 +66,8 @@ def decide(
     act = machine.actions(event)
 
     f, sizes = select(act.move, (new.f, new.sizes), (state.point.f, state.sizes))
-    small = among(event, Event.STEP) & _small_step(state, new, limits)
+    small = among(event, Event.STEP)
+    small &= limits.is_small_step(state.point.f, new.f, new.step, new.sizes.x)
     bad_start, stuck = among(event, Event.BAD_START), among(event, Event.STUCK)
     flat = False if limits.gtol is None else sizes.g <= limits.gtol
     evidence = Evidence(
@@ -125,6 +126,7 @@ def _falls(run: Run, tried: Array, f: Array, sizes: Sizes, stuck: Array) -> Arra
 
     A minimum may lie at any distance, so no size of x is evidence by itself.
     """
+    # Short of overflow, so that a growing step cannot leap past it.
     edge = float(jnp.finfo(sizes.x.dtype).max) ** 0.75
     out = (sizes.x > edge) | (stuck & (sizes.x > run.horizon))
     fallen = ~run.starting & (f < jnp.minimum(2 * run.state.trend.first_f, 0))
@@ -148,6 +150,8 @@ def _as_trial(
 
 
 def _doubt(trial: Trial, before: Array) -> Array:
+    # The trapezium rule is exact on a parabola. Only a change far above noise can test
+    # it.
     implied = trial.t * (trial.first_slope + trial.slope) / 2
     disagrees = jnp.abs(trial.change - implied) > 0.25 * jnp.abs(trial.change)
     return jnp.where(jnp.abs(trial.change) > 100 * trial.noise, disagrees, before)
@@ -159,6 +163,7 @@ def _unchanged(state: State, new: Reading, eps: float) -> Array:
     The last bits may differ: XLA can fuse x + t d into the objective.
     """
     f, sizes = state.point.f, state.sizes
+    # The next trial rests on the slope, and a search does not notice a hundredth of it.
     same_slope = jnp.abs(new.slope - state.slope) <= 0.01 * jnp.abs(state.slope)
     same_f = jnp.abs(new.f - f).astype(sizes.g.dtype) <= floor.rounding(eps, f, sizes)
     same_g = jnp.abs(new.sizes.g - sizes.g) <= eps ** (1 / 3) * sizes.g
@@ -172,13 +177,3 @@ def _lowest_yet(state: State, new: Reading, trial: Trial, accepted: Array) -> Ar
     gain = jnp.where(accepted, change, -change)
     left_behind = select(accepted, state.point.f, new.f)
     return (gain > trial.noise) & (left_behind < state.best.f)
-
-
-def _small_step(state: State, new: Reading, limits: Limits) -> Array:
-    small = jnp.bool_(False)
-    if limits.ftol is not None:
-        size = jnp.maximum(jnp.abs(new.f), jnp.abs(state.point.f))
-        small |= jnp.abs(new.f - state.point.f) <= limits.ftol.astype(size.dtype) * size
-    if new.step is not None:
-        small |= new.step <= limits.xtol * new.sizes.x
-    return small

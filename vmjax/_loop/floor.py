@@ -11,18 +11,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._linalg.vectors import (
-    Vector,
-    max_abs,
-    negligible,
-    reductions,
-    select,
-)
+from vmjax._linalg.vectors import Vector, max_abs, negligible, reductions, select
 from vmjax._loop.limits import Limits
 from vmjax._problem.problem import Point, Problem
 from vmjax._steps.protocol import Trial
 
-# How many restarts in a row may bring no real progress.
+# How many restarts in a row may bring no real progress: one of each kind that
+# `first_step.py` makes.
 MOST_STRIKES = 2
 # Marks `Trend.restarts` once a solve has left a saddle: stored states have no room.
 LEFT_SADDLE = 2**30
@@ -82,6 +77,7 @@ def rounding(eps: float, f: Array, sizes: Sizes) -> Array:
 def noise(eps: float, f: Array, sizes: Sizes, scatter: Any = 0) -> Array:
     """A change in f so small that the slopes are better evidence than it is."""
     magnitude = jnp.abs(f).astype(sizes.g.dtype)
+    # f is a sum whose terms may cancel, so the last third of its digits is not trusted.
     expected = eps ** (2 / 3) * magnitude + 4 * eps * sizes.sensitivity
     return expected + 8 * scatter
 
@@ -119,6 +115,7 @@ def note_step(
     moved = change < -rounding(eps, f, sizes)
     if not monotone:  # A fixed step that raises f is not idling.
         moved |= change > 16 * noise(eps, f, sizes, trend.scatter)
+    # A new low by less than a tenth could be a lucky draw of the rounding errors.
     flatter = sizes.g < 0.9 * trend.g
     better = moved | flatter
     # A lower gradient is real progress if it is the goal, or if f shows none at all.
@@ -129,6 +126,7 @@ def note_step(
         f=select(moved, f, trend.f),
         g=select(better, sizes.g, trend.g),
         reach=jnp.maximum(trend.reach, sizes.x),
+        # Noise that was seen at a far higher f says nothing now.
         scatter=jnp.where(change < -1000 * trend.scatter, 0, trend.scatter),
         idle=jnp.where(better, 0, trend.idle + 1),
         strikes=jnp.where(real, 0, trend.strikes),
@@ -147,6 +145,8 @@ def note_restart(trend: Trend, restart: Array) -> Trend:
 
 def stalled(trend: Trend, limits: Limits) -> Array:
     """Whether patience is out. A slowly converging solve sets new lows rarely."""
+    # So patience grows with age. It is longer with a gtol, where running out of it
+    # leads towards failure, than without, where it only costs an examination.
     if limits.gtol is None:
         return 5 * trend.idle > 25 + trend.age
     return 2 * trend.idle > 40 + trend.age

@@ -36,7 +36,8 @@ from vmjax._loop.limits import DEFAULT_MAXITER
 from vmjax._problem.problem import Point, Problem
 from vmjax._problem.residuals import Fit
 
-# The most times that the Hessian of a fit is formed.
+# The most times that the Hessian of a fit is formed. Each pass takes a factor of about
+# 1 / eps off its condition number, which is at most 1 / eps^2.
 _PASSES = 4
 
 
@@ -147,6 +148,8 @@ class FreeHessian:
             k = matmul(self._rows(basis.T), basis)
             units = jnp.where(count == 0, lax.rsqrt(jnp.diagonal(k)), units)
             formed = _unit_diagonal(basis, (k + k.T) / 2)
+            # The shift makes the factor exist in spite of rounding. Once the least
+            # curvature is far above it, another pass would change nothing.
             shift = 30 * eps * _greatest(formed.k)
             _, v, curvature = _flattest(formed.k, z)
             good = curvature / dot(v, v) > 100 * shift
@@ -183,6 +186,8 @@ class FreeHessian:
     def _iterative(self, b: Vector, g: Vector, z: Vector) -> tuple[Any, ...]:
         """By conjugate gradients, which fail on curvature that is not positive."""
         n, eps = size(b), epsilon(b) if self.exact else self.problem.eps**0.6
+        # Rounding delays conjugate gradients well past n steps if K is badly
+        # conditioned.
         most = min(20 * n + 100, DEFAULT_MAXITER)
         z = z / length(z)
         greatest = length(self.times(z))

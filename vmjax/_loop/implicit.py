@@ -58,7 +58,7 @@ def linear_zero(tangents: Any, dtype: Any) -> Array:
     return 0 * jnp.sum(min(varied, key=jnp.size).real).astype(dtype)
 
 
-def off_steep_bounds(problem: Problem, point: Point, free: Any) -> Point:
+def _off_steep_bounds(problem: Problem, point: Point, free: Any) -> Point:
     """Step just inside a bound at which the slope is infinite, as of sqrt(x) at 0.
 
     The variable does not move, but JAX would multiply that zero by the infinity.
@@ -76,6 +76,27 @@ def off_steep_bounds(problem: Problem, point: Point, free: Any) -> Point:
 
     x = point.x + each(offset, x, slopes, free, lower, upper)
     return point._replace(x=x, g=each(jnp.nan_to_num, point.g))
+
+
+def on_bounds(
+    problem: Problem, d_box: Any, point: Point, g: Vector, nothing: Vector
+) -> tuple[Vector, Any, Point]:
+    """How variables move with their bounds, which are free, and where to differentiate.
+
+    Of two equal bounds, the one that `g` presses against counts.
+    """
+    if problem.box is None:
+        return nothing, None, point
+    x, (lower, upper) = point.x, problem.box
+    free = each(lambda x, low, high: (low < x) & (x < high), x, lower, upper)
+
+    def is_lower(x: Array, g: Array, low: Array, high: Array) -> Array:
+        return jnp.where(low == high, g > 0, x <= low)
+
+    side = each(is_lower, x, g, lower, upper)
+    moves = each(jnp.where, side, *(filled(d, x) for d in d_box))
+    pinned = nothing + each(jnp.where, free, zeros_like(x), moves)
+    return pinned, free, _off_steep_bounds(problem, point, free)
 
 
 def guarded(
@@ -99,40 +120,32 @@ def guarded(
     return lax.custom_linear_solve(times, b, forward, backward, symmetric=True)
 
 
+def if_solved(status: Array, tangents: Any) -> Any:
+    """The tangents, or NaN if the solve did not end at a minimum."""
+    solved = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
+
+    def checked(tangent: Array) -> Array:
+        if not jnp.issubdtype(tangent.dtype, jnp.inexact):
+            return tangent
+        return guarded(lambda v: v, lambda v: (v, solved), tangent)
+
+    return each(checked, tangents)
+
+
 def _solution_jvp(dense: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
     problem, x0, status, _ = primals
     d_problem, dx0 = tangents[:2]
     point, best = _solution(dense, *primals)  # Again, for higher orders.
-    x = point.x
-    solved = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
-
     # The start has no effect on a regular minimum. Where it has, this carries a NaN.
-    nothing = filled(dx0, x0) * 0 + linear_zero(tangents, dtype_of(x))
-    pinned, free, near = nothing, None, point
-    if problem.box is not None:
-        lower, upper = problem.box
-        free = each(lambda x, low, high: (low < x) & (x < high), x, lower, upper)
-
-        def is_lower(x: Array, g: Array, low: Array, high: Array) -> Array:
-            return jnp.where(low == high, g > 0, x <= low)
-
-        side = each(is_lower, x, point.g, lower, upper)
-        moves = each(jnp.where, side, *(filled(d, x) for d in d_problem.box))
-        pinned += each(jnp.where, free, zeros_like(x), moves)
-        near = off_steep_bounds(problem, point, free)
-
+    nothing = filled(dx0, x0) * 0 + linear_zero(tangents, dtype_of(point.x))
+    pinned, free, near = on_bounds(problem, d_problem.box, point, point.g, nothing)
     moving = not all(map(is_zero, jax.tree.leaves(d_problem.box)))
     changes = Changes(problem, d_problem, near, moving)
     hessian = FreeHessian.at(problem, near, free, dense)
     dg = hessian.restrict(changes.g(pinned)) + nothing
     dx = pinned - guarded(hessian.times, hessian.solve, dg)
 
-    def if_solved(tangent: Array) -> Array:
-        if not jnp.issubdtype(tangent.dtype, jnp.inexact):
-            return tangent
-        return guarded(lambda v: v, lambda v: (v, solved), tangent)
-
-    total = each(if_solved, changes.total(dx, changes.f(pinned)))
+    total = if_solved(status, changes.total(dx, changes.f(pinned)))
     return (point, best), (total, best and total)
 
 

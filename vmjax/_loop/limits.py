@@ -4,11 +4,15 @@ import numbers
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from vmjax._core.jax_compat import is_tracer
 
+# It is only there to end a solve that never would. A history has room for this many.
 DEFAULT_MAXITER = 20_000
+# Counts are int32, and a trip may add more than one.
 UNLIMITED = 2**31 - 2**20
 
 
@@ -40,6 +44,16 @@ class Limits(NamedTuple):
             _budget("maxiter", maxiter, 0),
             _budget("maxfev", UNLIMITED if maxfev is None else maxfev, 1),
         )
+
+    def is_small_step(self, before: Array, after: Array, step: Any, size: Any) -> Array:
+        """Whether ftol or xtol is met, given the two values, max|s| and max|x|."""
+        small = jnp.bool_(False)
+        if self.ftol is not None:
+            larger = jnp.maximum(jnp.abs(after), jnp.abs(before))
+            small |= jnp.abs(after - before) <= self.ftol.astype(larger.dtype) * larger
+        if self.xtol is not None:
+            small |= step <= self.xtol * size
+        return small
 
 
 def _number(name: str, value: Any, least: int) -> Any:

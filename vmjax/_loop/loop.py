@@ -193,12 +193,8 @@ class Loop:
         y: Vector,
         yy: Array,
     ) -> Pair:
-        state, trial, act, own = (
-            run.state,
-            decision.trial,
-            decision.act,
-            self.search.own,
-        )
+        state, own = run.state, self.search.own
+        trial, act = decision.trial, decision.act
         scale, diagonal = first_metric(
             self.problem, point, decision.sizes, decision.trend, run.starting, act.reset
         )

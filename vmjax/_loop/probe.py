@@ -21,7 +21,8 @@ from vmjax._loop.state import State
 from vmjax._problem.problem import Point, Problem
 from vmjax._steps.protocol import Trial
 
-# How much steeper than at x the slope at the probe must be.
+# How much steeper than at x the slope at the probe must be. Across a kink it is about
+# as steep; at the floor the slope at x is mere rounding.
 STEEPER = 10
 # How far above gtol the floor may be for nudges to be tried. On the tuning half of
 # CUTEst, with gtol at the floor, they met it in 33 solves of 84 against 25, and took
@@ -66,6 +67,8 @@ def step(
     eps, strict = problem.eps, trend.strikes == 0
     near = floor.least_size(eps, sizes.x, trend.reach)
     far = eps ** (1 / 3) * trend.reach
+    # The first probe lies a few hundred negligible steps away, so that the slope there
+    # is surely `STEEPER`. Later ones allow for a gradient with only half of its digits.
     units = abs(point.x) + jnp.where(trend.strikes < 2, near, far)
     length = select(
         strict,

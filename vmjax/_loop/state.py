@@ -9,7 +9,7 @@ from vmjax._linalg.vectors import Vector, select
 from vmjax._loop.floor import Sizes, Trend
 from vmjax._problem.problem import Point
 
-# What the next trip is. The two kinds of probe differ only in what led to them.
+# What the next trip is. A `PROBE` gives way to a step that still moves some variable.
 UNSTARTED, SEARCH, PROBE, PROBE_AFTER_FAILURE = range(4)
 
 

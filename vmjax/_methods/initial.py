@@ -1,17 +1,19 @@
 """The H that updates start from: its size, its scale, and the caller's choice."""
 
-from typing import Any
+from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmjax._core.jax_compat import is_tracer
 from vmjax._methods.protocol import Pair
-from vmjax._problem.layout import Layout, is_array
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_array, is_traced
 
+# A matrix of this order takes 800 MB in float64.
 MAX_DENSE_SIZE = 10_000
+# How a limited-memory method chooses the multiple of I that its pairs update.
+Scaling = Literal["latest", "geometric", "none"]
 
 
 def check_dense_size(layout: Layout, max_size: int, family: str) -> None:
@@ -40,9 +42,8 @@ def pack_initial(initial: Any, layout: Layout, allow_matrix: bool) -> Any:
     if type(initial) in (list, tuple) and layout.treedef.num_nodes == 1:
         initial = np.asarray(initial)
     shape = np.shape(initial) if is_array(initial) or np.isscalar(initial) else None
-    if layout.whole is not layout and shape in [
-        (layout.whole.size,) * k for k in (1, 2)
-    ]:
+    whole = layout.whole.size
+    if layout.whole is not layout and shape in ((whole,), (whole, whole)):
         free = np.ix_(*[layout.free] * initial.ndim)
         if initial.ndim == 2 or layout.packed:
             initial = initial[free]
@@ -52,7 +53,7 @@ def pack_initial(initial: Any, layout: Layout, allow_matrix: bool) -> Any:
             "initial may be a matrix only for a dense method such as vmjax.Broyden; "
             "give this one a number or a diagonal."
         )
-    concrete = not any(is_tracer(v) for v in jax.tree.leaves(initial))
+    concrete = not is_traced(initial)
     if shape == (n, n) and allow_matrix:
         if concrete:
             _check_definite(np.asarray(initial, float))

@@ -8,7 +8,8 @@ from jax import Array
 from vmjax._linalg.vectors import dot
 from vmjax._methods.protocol import Pair
 
-# A rejected trial teaches nothing about x if f rose by this many times s'g.
+# A rejected trial teaches nothing about x if f rose by this many times s'g: on a
+# parabola it then lies two hundred times as far as the minimum.
 WILD = 100
 
 

@@ -16,8 +16,9 @@ from vmjax._core.jax_compat import zeros_like
 from vmjax._core.settings import array_field, settings
 from vmjax._core.types import PyTree
 from vmjax._problem.cautions import warn
-from vmjax._problem.fixed import is_traced, traced_masks
-from vmjax._problem.layout import Layout, is_array
+from vmjax._problem.fixed import traced_masks
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_array, is_traced, module_for
 from vmjax._problem.order import typed_order
 from vmjax._problem.prefixes import brief, broadcasts, leaf_names, spread
 from vmjax._problem.problem import Box
@@ -135,7 +136,7 @@ def as_array(value: Any, missing: float, name: str) -> Any:
         filled = fill(value)
         array = filled if is_array(filled) else None
         if array is None:
-            array = (jnp if is_traced(filled) else np).asarray(filled)
+            array = module_for(filled).asarray(filled)
         if any(jnp.issubdtype(array.dtype, k) for k in (jnp.floating, jnp.integer)):
             return array
     except (TypeError, ValueError):
@@ -252,7 +253,8 @@ def _pack(
         # An empty box becomes NaN, which ends the solve as NOT_FINITE.
         valid, nan = holds_a_point(low, high), jnp.full_like(leaf, jnp.nan)
         sides.append([jnp.where(valid, v, nan) for v in (low, high)])
-    return Box(*(layout.join(layout.narrow(side)) for side in zip(*sides, strict=True)))
+    both = map(layout.only_free, zip(*sides, strict=True))
+    return Box(*map(layout.join, both))
 
 
 def as_box(

@@ -7,24 +7,20 @@ traced mask cannot decide a shape: its entries stay, between equal bounds.
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from vmjax._core.jax_compat import is_tracer
 from vmjax._problem.cautions import check_start
 from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_traced, module_for
 from vmjax._problem.prefixes import brief, broadcasts, leaf_names, spread
-
-
-def is_traced(tree: Any) -> bool:
-    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def _as_mask(part: Any, shape: tuple[int, ...], name: str) -> Any:
     given = False if part is None else part
     try:
-        mask = (jnp if is_traced(given) else np).asarray(given)
+        mask = module_for(given).asarray(given)
     except (TypeError, ValueError):
         mask = None
     if mask is None or mask.dtype != bool:

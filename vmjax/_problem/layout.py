@@ -1,11 +1,9 @@
 """Between the user's pytree and the solver's real vector."""
 
-import contextlib
 import dataclasses
 import functools
 import itertools
 import math
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,49 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec, reshard
 
-from vmjax._core.jax_compat import is_tracer
 from vmjax._linalg.vectors import Blocks, Vector, shard_like
 from vmjax._problem.cautions import how_to_register, is_plain_dataclass
 from vmjax._problem.cutting import cut, recut
+from vmjax._problem.leaves import is_floating
+from vmjax._problem.meshes import gathered, on_mesh, replicated
 from vmjax._problem.models import not_parameters
 from vmjax._problem.order import in_order
-from vmjax._problem.tables import as_arrays
-
-
-def is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
-
-
-def is_floating(leaf: Any) -> bool:
-    if is_array(leaf):
-        return jnp.issubdtype(leaf.dtype, jnp.inexact)
-    return isinstance(leaf, float | complex)
-
-
-def _only_numbers(x: Any) -> bool:
-    if type(x) in (list, tuple):
-        return len(x) > 0 and all(map(_only_numbers, x))
-    return isinstance(x, numbers.Number)
-
-
-def _is_huge(leaf: Any) -> bool:
-    """Whether it is an integer that no array can hold."""
-    return isinstance(leaf, int) and not -(2**63) <= leaf < 2**64
-
-
-def as_parameters(x0: Any) -> Any:
-    """Read numbers, lists of them and lone integer arrays as one float array."""
-    x0 = as_arrays(x0)
-    if _only_numbers(x0):
-        with contextlib.suppress(ValueError):  # Ragged, so a pytree after all.
-            x0 = np.asarray(x0)
-        if is_array(x0) and x0.dtype == object:  # Huge integers, or fractions.
-            x0 = x0.astype(complex if any(map(np.iscomplexobj, x0.flat)) else float)
-    if any(map(_is_huge, jax.tree.leaves(x0))):
-        x0 = in_order(jax.tree.map(lambda v: float(v) if _is_huge(v) else v, x0), x0)
-    if is_array(x0) and jnp.issubdtype(x0.dtype, jnp.integer):
-        return x0.astype(jax.dtypes.canonicalize_dtype(float))
-    return x0
 
 
 def _may_hold_numbers(leaf: Any) -> bool:
@@ -65,38 +27,16 @@ def _may_hold_numbers(leaf: Any) -> bool:
     return is_plain_dataclass(leaf) or any(map(is_floating, fields.values()))
 
 
-def _on_mesh(leaf: Any) -> bool:
-    """Whether a leaf may be split over devices. A tracer hides its automatic axes."""
-    if isinstance(leaf, jax.Array) and not is_tracer(leaf):
-        return not leaf.sharding.is_fully_replicated
-    sharding = jax.typeof(leaf).sharding
-    mesh = sharding.mesh
-    return any(sharding.spec) or any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
-
-
-def _whole(leaf: Any) -> Any:
-    sharding = jax.typeof(leaf).sharding
-    split = any(sharding.spec)
-    return reshard(leaf, sharding.update(spec=PartitionSpec())) if split else leaf
-
-
-def _replicated(leaf: Any) -> Any:
-    sharding = jax.typeof(leaf).sharding
-    if sharding.mesh.empty or not sharding.mesh.are_all_axes_auto:
-        return leaf
-    return lax.with_sharding_constraint(leaf, sharding.update(spec=PartitionSpec()))
-
-
 @jax.jit
 def _take(leaf: Any, indices: Any) -> Array:
-    return _whole(leaf).reshape(-1)[indices]
+    return gathered(leaf).reshape(-1)[indices]
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def _put(base: Any, part: Any, indices: Any, shape: tuple[int, ...]) -> Array:
     """`base`, with `part` at these flat indices of its last axes, of this shape."""
     batch, sharding = part.shape[:-1], jax.typeof(base).sharding
-    flat = jnp.broadcast_to(_whole(base), (*batch, *shape)).reshape(*batch, -1)
+    flat = jnp.broadcast_to(gathered(base), (*batch, *shape)).reshape(*batch, -1)
     full = flat.at[..., indices].set(part, unique_indices=True).reshape(*batch, *shape)
     return reshard(full, sharding) if any(sharding.spec) and not batch else full
 
@@ -155,7 +95,7 @@ class Layout:
             tuple(moving),
             tuple(kind.shape for kind in types),
             tuple(kind.dtype for kind in types),
-            packed=not any(map(_on_mesh, moving.values())),
+            packed=not any(map(on_mesh, moving.values())),
             shardings=shardings if any(any(s.spec) for s in shardings) else (),
         )
         still = not_parameters(tree, chosen)
@@ -185,7 +125,7 @@ class Layout:
                 moves = np.broadcast_to(~mask, shape)
                 shape, bits = (int(moves.sum()),), np.packbits(moves).tobytes()
                 sharding = sharding.update(spec=PartitionSpec(None))
-            packed &= not _on_mesh(leaf)
+            packed &= not on_mesh(leaf)
             positions.append(i)
             shapes.append(shape)
             dtypes.append(kind.dtype)
@@ -243,7 +183,7 @@ class Layout:
             array = jnp.moveaxis(wide, -1, axis)
         return array
 
-    def narrow(self, leaves: Sequence[Any]) -> list[Any]:
+    def only_free(self, leaves: Sequence[Any]) -> list[Any]:
         """From leaves as `whole` has them, the free ones and the free entries."""
 
         def free(leaf: Any, indices: np.ndarray | None) -> Any:
@@ -257,7 +197,7 @@ class Layout:
         return [free(given[i], indices) for i, indices in self._indices.items()]
 
     def fill(self, leaves: Sequence[Any], start: Sequence[Any] | None = None) -> Any:
-        """Undo `narrow`, also along leading axes. What is fixed is `start`, or 0."""
+        """Undo `only_free`, also along leading axes. What is fixed is `start`, or 0."""
         whole = self._unfixed
         if whole is None:
             return leaves
@@ -316,7 +256,7 @@ class Layout:
     def floating(self, tree: Any) -> list[Any]:
         """The leaves of `tree` that stand where the floating, free ones do."""
         leaves = self.treedef.flatten_up_to(tree)
-        return self.narrow([leaves[i] for i in self.whole.positions])
+        return self.only_free([leaves[i] for i in self.whole.positions])
 
     def restore(self, leaves: Sequence[Any], like: Any = None) -> Any:
         """Undo `floating`. The rest is as in `like`; else None, or 0 if fixed."""
@@ -332,7 +272,7 @@ class Layout:
     def join(self, leaves: Sequence[Any], gradient: bool = False) -> Vector:
         """Floating leaves to a vector. JAX's complex gradients are conjugated."""
         if self._gathers:
-            leaves = list(map(_whole, leaves))
+            leaves = list(map(gathered, leaves))
         parts = []
         for leaf, dtype in zip(leaves, self.dtypes, strict=True):
             if jnp.issubdtype(dtype, jnp.complexfloating):
@@ -380,7 +320,7 @@ class Layout:
     def shard_like(self, leaves: Sequence[Any], like: Sequence[Any]) -> list[Array]:
         """Floating leaves, tied to the sharding of other such leaves."""
         if self.packed:  # Or else the packed vector's own sharding might prevail.
-            leaves = list(map(_replicated, leaves))
+            leaves = list(map(replicated, leaves))
         return list(shard_like(Blocks(tuple(leaves)), Blocks(tuple(like))).parts)
 
     def pack(self, tree: Any, gradient: bool = False) -> Vector:

@@ -13,14 +13,15 @@ from jax import Array
 from vmjax._core.jax_compat import is_tracer, is_transformed
 from vmjax._linalg.differences import by_columns
 from vmjax._linalg.vectors import Vector, size, zeros_like
-from vmjax._problem.layout import Layout, is_array, is_floating
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_array, is_floating
 from vmjax._problem.problem import Point, Problem
 from vmjax._problem.programs import has_user_rules, may_hide_a_slope, may_lack_a_mode
 from vmjax._problem.tracing import Traced, trace
 
 Evaluate = Callable[[Vector, tuple[Any, ...]], Point]
 
-_UNTRACEABLE = (
+UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
     jax.errors.ConcretizationTypeError,
@@ -170,7 +171,7 @@ class Objective:
         x = _join.eval_shape(layout, layout.floating(self.x0))
         try:
             traced = self._in_some_mode(widened, x, rules=outside or differentiated)
-        except _UNTRACEABLE as error:
+        except UNTRACEABLE as error:
             raise TypeError(
                 "JAX cannot trace the objective (the cause is shown above). Write it "
                 "with jax.numpy, and jnp.where in place of `if`. To keep NumPy code, "
@@ -184,7 +185,7 @@ class Objective:
         try:
             return trace(evaluate, x, self.args, rules=rules, owner=self.fun)
         except Exception as error:
-            if self.jac is not None or isinstance(error, _UNTRACEABLE):
+            if self.jac is not None or isinstance(error, UNTRACEABLE):
                 raise
             vars(self)["jac"] = "forward"
             with contextlib.suppress(Exception):

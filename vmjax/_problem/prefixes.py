@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from vmjax._problem.layout import is_array
+from vmjax._problem.leaves import is_array
 from vmjax._problem.order import children
 
 

@@ -24,7 +24,8 @@ from vmjax._linalg.krylov import Linear
 from vmjax._linalg.vectors import dot, products
 from vmjax._problem import losses
 from vmjax._problem.dense_fit import DenseFit
-from vmjax._problem.layout import Layout, is_array, is_floating
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_array, is_floating
 from vmjax._problem.linearity import linear_variables
 from vmjax._problem.objective import Evaluate, Objective, two
 from vmjax._problem.problem import Point, Problem

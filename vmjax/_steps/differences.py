@@ -43,9 +43,6 @@ class Differences(StepControl):
     def monotone(self) -> bool:  # type: ignore[override]
         return self.search.monotone
 
-    def adapt(self, method: Method) -> Method:
-        return self.search.adapt(method)
-
     def init(self, dtype: Any) -> DifferencesState:
         no, zero = jnp.zeros((), bool), jnp.zeros((), dtype)
         return DifferencesState(self.search.init(dtype), no, zero)
@@ -103,8 +100,7 @@ class Differences(StepControl):
 
 def with_probes(search: StepControl, method: Method) -> StepControl:
     """`search`, wrapped if the method needs that."""
-    wanted = by_differences(method) and not isinstance(search, Differences)
-    return Differences(search) if wanted else search
+    return Differences(search) if by_differences(method) else search
 
 
 def _first_of(first: tuple[Any, Any], second: tuple[Any, Any], otherwise: Any) -> Any:

@@ -44,6 +44,7 @@ class LineSearch(StepControl):
 def decreased(trial: Trial, c1: float) -> Array:
     """Armijo's test or, where f is lost in noise, Hager and Zhang's on the slope."""
     by_value = trial.change <= c1 * trial.t * trial.first_slope
+    # Their approximate Wolfe condition, with their delta of 0.1.
     by_slope = trial.slope <= -0.8 * trial.first_slope
     return jnp.where(jnp.abs(trial.change) <= trial.noise, by_slope, by_value)
 
@@ -66,6 +67,8 @@ def model_minimum(rise: Array, left: Array, right: Array) -> Array:
 
 def retreat(count: Array, dtype: Any) -> Array:
     """The share of a step to keep after trial `count` was not finite."""
+    # A wall is mostly near the step's end. If not, it may be orders of magnitude
+    # nearer.
     return jnp.where(count < 3, 0.2, 0.01).astype(dtype)
 
 
@@ -111,6 +114,8 @@ class Backtracking(LineSearch):
         accept = decreased(trial, self.c1) & honest
         u = model_minimum(trial.change / trial.t, trial.first_slope, trial.slope)
         finite = jnp.isfinite(trial.change)
+        # At least halve the step, so that the search ends; and trust no model for more
+        # than two digits.
         t = trial.t * jnp.where(
             finite, jnp.clip(u, 0.01, 0.5), retreat(trials, u.dtype)
         )

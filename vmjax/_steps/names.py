@@ -5,7 +5,6 @@ from typing import Any
 from vmjax._methods.protocol import Method
 from vmjax._methods.traits import InBox, Steps
 from vmjax._steps.bounded import Bounded
-from vmjax._steps.differences import with_probes
 from vmjax._steps.line_search import Backtracking
 from vmjax._steps.protocol import StepControl
 from vmjax._steps.trust_region import TrustRegion
@@ -52,5 +51,4 @@ def choose_search(
             f"vmjax.TrustRegion(); got {search!r}."
         )
     method = search.adapt(method)
-    search = _in_box(search, method) if bounded else search
-    return with_probes(search, method), method
+    return _in_box(search, method) if bounded else search, method

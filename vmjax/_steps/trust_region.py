@@ -197,6 +197,9 @@ class TrustRegion(StepControl):
 
         rejections = jnp.where(accept, 0, state.rejections + 1)
         u = model_minimum(change, trial.first_slope, trial.slope)
+        # The usual rule: shrink after under a tenth of the predicted gain, and double
+        # after three quarters of it. A model that is right to 5% earns two doublings at
+        # once.
         keep = jnp.where(
             jnp.isfinite(change), jnp.clip(u, 0.1, 0.5), retreat(rejections, u.dtype)
         )

@@ -105,9 +105,11 @@ def _next_trial(
     u = model_minimum(mean, left[2], right[2])
 
     from_start = left[0] == 0
+    # Keep off the ends, so that the bracket shrinks. A first step may be far too long.
     inside = jnp.clip(u, jnp.where(from_start, 1e-3, 0.1).astype(u.dtype), 0.9)
     blind = jnp.where(from_start, retreat(trials, u.dtype), 0.5)
     inside = jnp.where(jnp.isfinite(u), inside, blind)
+    # After two extrapolations the scale is wrong by orders of magnitude.
     furthest = jnp.where(trials < 3, 10.0, 1000.0).astype(u.dtype)
     beyond = jnp.where(u > 1, jnp.clip(u, 2, furthest), furthest)
     return left[0] + width * jnp.where(bracketed, inside, beyond)

@@ -125,7 +125,7 @@ def optimal(h, s, y, hat):
     return np.linalg.inv(update(np.linalg.inv(h), y, s, 1 - phi))
 
 
-@pytest.mark.parametrize("kind", rules.WEAK[1:])
+@pytest.mark.parametrize("kind", ["direct", "inverse", "bfgs", "dfp"])
 def test_a_weak_update_first_is_another_eta(kind):
     for s, y in pairs(3):
         weak = weakly(kind, H, s, y)

@@ -14,6 +14,7 @@ from vmjax._api.batch.pool import Pool
 from vmjax._api.batch.problems import Problems
 from vmjax._api.result import Result
 from vmjax._core.jax_compat import is_tracer
+from vmjax._problem.leaves import is_traced
 from vmjax._problem.order import in_order
 from vmjax._problem.tracing import compiled
 
@@ -44,10 +45,9 @@ def _choose_mesh(problems: Problems, rows: list[Any], devices: Any) -> Any:
     if devices is None:
         if present is not None:
             return present
-        devices, leaves = jax.local_devices(), jax.tree.leaves((rows, problems))
+        devices = jax.local_devices()
         # The devices of an enclosing `jit` are not known, and must not be crossed.
-        traced = any(is_tracer(leaf) for leaf in leaves)
-        if traced or min(len(devices), count) == 1:
+        if is_traced((rows, problems)) or min(len(devices), count) == 1:
             return None
     return Mesh(np.array(devices[:count]), ("problems",))
 
@@ -121,7 +121,7 @@ def _solve(pool: Pool, rows: list[Array], mesh: Any) -> Result:
     return result
 
 
-def spread(pool: Pool, rows: list[Any], mesh: Any) -> Result:
+def solve_on_devices(pool: Pool, rows: list[Any], mesh: Any) -> Result:
     """Solve the batch, with an equal run of its problems on each device."""
     if isinstance(mesh, Mesh):
         pool, rows = _place(pool, mesh, split=False), _place(rows, mesh, split=True)

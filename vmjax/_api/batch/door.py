@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmjax._api.assembly import as_arguments
-from vmjax._api.batch.devices import check_devices, spread, trace_for_devices
+from vmjax._api.batch.devices import check_devices, solve_on_devices, trace_for_devices
 from vmjax._api.batch.pool import Pool
 from vmjax._api.batch.problems import spell_out, take_rows
 from vmjax._api.constrained import assembler
@@ -35,7 +35,7 @@ from vmjax._core.jax_compat import is_transformed
 from vmjax._core.settings import check_integer
 from vmjax._core.types import PyTree, Scalar
 from vmjax._loop.state import State
-from vmjax._problem.layout import as_parameters, is_array
+from vmjax._problem.leaves import as_parameters, is_array
 from vmjax._problem.order import in_order
 from vmjax._steps.protocol import StepControl
 
@@ -163,7 +163,7 @@ def minimize_batch(
         listener = monitor.Listener(callback, layout.whole, None)
         number = listener.open()
     pool = Pool(layout, width, keep_state, length, problems, number, bar)
-    result = spread(pool, rows, mesh)
+    result = solve_on_devices(pool, rows, mesh)
     if listener is not None:
         listener.close(result.status)
     if progress:

@@ -67,7 +67,7 @@ class Pool:
 
     def _begin(self, row: list[Array]) -> Run:
         loop, leaves, state = self.problems(row)
-        x = self.layout.join(self.layout.narrow(leaves))
+        x = self.layout.join(self.layout.only_free(leaves))
         return begin(loop, self.layout, x, state)
 
     def _finish(self, row: list[Array], run: Run) -> Result:
@@ -115,7 +115,7 @@ class Pool:
         run = self._begin(row)
         state = run.state._replace(point=lax.stop_gradient(point), best=None)
         run = run._replace(state=state, status=solved.status)
-        x0 = layout.join(layout.narrow(leaves))
+        x0 = layout.join(layout.only_free(leaves))
         new = finish(loop, differentiable(loop, x0, run), layout)
         return dataclasses.replace(
             solved, x=new.x, fun=new.fun, jac=new.jac, aux=new.aux

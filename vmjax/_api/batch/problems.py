@@ -12,7 +12,7 @@ from jax import Array
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, settings
 from vmjax._problem.cautions import warn
-from vmjax._problem.layout import is_array
+from vmjax._problem.leaves import is_array
 from vmjax._problem.order import in_order
 from vmjax._problem.tables import is_table
 from vmjax._problem.tracing import Traced, trace

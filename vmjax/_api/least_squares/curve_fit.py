@@ -11,18 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vmjax._api.assembly import signature
 from vmjax._api.least_squares import data
 from vmjax._api.least_squares.door import Padded, least_squares
 from vmjax._api.least_squares.result import LeastSquaresResult
-from vmjax._api.types import (
-    CurveFitOptions,
-    Function,
-)
+from vmjax._api.types import CurveFitOptions, Function
 from vmjax._core.checks import transfers
+from vmjax._core.signatures import signature
 from vmjax._core.types import Numbers, PyTree
 from vmjax._problem.bounds import as_box
-from vmjax._problem.layout import Layout, is_array, is_floating
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_array, is_floating
 from vmjax._problem.prefixes import brief
 
 

@@ -10,13 +10,8 @@ import numpy as np
 
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import check_choice
-from vmjax._problem.layout import is_array
+from vmjax._problem.leaves import is_array, module_for
 from vmjax._problem.prefixes import brief
-
-
-def _module(*values: Any) -> Any:
-    """NumPy where that will do, since it compiles nothing."""
-    return jnp if any(map(is_tracer, jax.tree.leaves(values))) else np
 
 
 def as_floats(value: Any, dtype: Any) -> Any:
@@ -26,7 +21,7 @@ def as_floats(value: Any, dtype: Any) -> Any:
     try:
         if hasattr(value, "isna") and np.any(value.isna()):  # pandas has several NaN.
             value = value.astype("float64")
-        array = _module(value).asarray(value)
+        array = module_for(value).asarray(value)
         if array.dtype.kind in "USMm" or value is None:
             return None
         if array.dtype.kind == "c":
@@ -92,7 +87,7 @@ def _patched(leaf: Any, missing: Any) -> Any:
     """A predictor with its NaN taken from a sound row, so that the model is finite."""
     if (axes := _by_row(leaf, missing.shape)) is None:
         return leaf
-    xp = _module(leaf, missing)
+    xp = module_for(leaf, missing)
     first = xp.unravel_index(xp.argmin(missing), missing.shape)
     sound = xp.asarray(leaf)
     for axis, index in zip(axes, first, strict=True):
@@ -104,7 +99,7 @@ def _whitener(sigma: Any, missing: Any) -> Callable[[Any], Any]:
     """What gives errors of unit variance. It acts on the last axes."""
     if sigma is None:
         return lambda r: r
-    xp = _module(sigma, missing)
+    xp = module_for(sigma, missing)
     if sigma.shape == missing.shape:
         sigma = xp.where(missing, 1, sigma)
         _refuse("sigma", "not positive", sigma <= 0, "Give standard deviations.")
@@ -126,7 +121,7 @@ def _deviations(sigma: Any, shape: tuple[int, ...], dtype: Any) -> Any:
     """An array shaped like y, or a covariance matrix."""
     sigma = _numbers(sigma, dtype, "sigma")
     if sigma.size == 1:
-        return _module(sigma).broadcast_to(sigma.reshape(()), shape)
+        return module_for(sigma).broadcast_to(sigma.reshape(()), shape)
     if sigma.shape == shape or (len(shape) == 1 and sigma.shape == 2 * shape):
         return sigma
     matrix = f", or a covariance matrix of shape {2 * shape}" if len(shape) == 1 else ""
@@ -159,7 +154,7 @@ def read(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any, dtype: Any) -> Dat
         named.append(("sigma", sigma if sigma.shape == y.shape else sigma.diagonal()))
     missing = np.zeros(y.shape, bool)
     for name, leaf in named:
-        xp = _module(leaf)
+        xp = module_for(leaf)
         if name == "ydata":
             _refuse(name, "infinite", xp.isinf(leaf), "Make them NaN, and omit them.")
         holes = _rows(xp.isnan, leaf, y.shape)
@@ -173,5 +168,5 @@ def read(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any, dtype: Any) -> Dat
         x = jax.tree.map(lambda leaf: _patched(leaf, missing), x)
         # With no data at all, a lane is to fail.
         missing = missing & ~missing.all()
-        y = _module(y, missing).where(missing, 0, y)
+        y = module_for(y, missing).where(missing, 0, y)
     return Data(x, y, missing, _whitener(sigma, missing))

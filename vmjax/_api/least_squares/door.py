@@ -42,7 +42,8 @@ from vmjax._methods.gauss_newton import names
 from vmjax._problem.bounds import as_box
 from vmjax._problem.broadcasts import warn_of_outer_difference
 from vmjax._problem.fixed import free_layout
-from vmjax._problem.layout import Layout, as_parameters, is_array
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import as_parameters, is_array
 from vmjax._problem.problem import Box
 from vmjax._problem.residuals import Residuals
 from vmjax._steps.protocol import StepControl

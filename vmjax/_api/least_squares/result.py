@@ -15,7 +15,8 @@ from vmjax._api.result import Result
 from vmjax._core.settings import array_field, settings
 from vmjax._core.types import X
 from vmjax._linalg.vectors import length, matmul
-from vmjax._problem.layout import Layout, is_array
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_array
 
 # Printing a result factorizes its Jacobian only up to this many entries.
 _LARGEST_PRINTED = 10_000_000
@@ -39,6 +40,7 @@ def _decompose(jacobian: Array, varied: Array, eps: float) -> tuple[Array, ...]:
     """The projector on the null space of J, the variables it involves, the rank."""
     m, n = jacobian.shape
     _, sigma, vt = jnp.linalg.svd(jacobian, full_matrices=False)
+    # Rounding in J and in its decomposition, which grows slowly with their size.
     null = sigma <= (8 + (m + n) ** 0.25) * eps * sigma[0]
     seen = jnp.where(null[:, None], 0, vt)
     hidden = jnp.eye(n, dtype=vt.dtype) - matmul(seen.T, seen)

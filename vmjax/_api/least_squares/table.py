@@ -7,6 +7,7 @@ import numpy as np
 
 from vmjax._problem.layout import Layout
 
+# What fits on a screen.
 MOST_ROWS = 20
 
 
@@ -15,10 +16,8 @@ def _entries(layout: Layout, x: Any) -> tuple[list[str], list[float]]:
     paths = [path for path, _ in jax.tree.leaves_with_path(x)]
     names, values = [], []
     for i, leaf in zip(layout.positions, layout.floating(x), strict=True):
-        name, leaf = (
-            jax.tree_util.keystr(paths[i], simple=True, separator="."),
-            np.asarray(leaf),
-        )
+        name = jax.tree_util.keystr(paths[i], simple=True, separator=".")
+        leaf = np.asarray(leaf)
         parts = (
             {".real": leaf.real, ".imag": leaf.imag}
             if np.iscomplexobj(leaf)

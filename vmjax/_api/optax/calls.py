@@ -12,7 +12,8 @@ from vmjax._api.optax.keywords import keywords_for
 from vmjax._linalg.vectors import Blocks, Vector, dtype_of, size
 from vmjax._methods.names import choose
 from vmjax._methods.protocol import Method
-from vmjax._problem.layout import Layout, is_array
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_array
 from vmjax._problem.objective import Objective, as_scalar
 from vmjax._problem.problem import Problem
 from vmjax._problem.separable import Separable

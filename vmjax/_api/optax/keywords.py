@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from vmjax._api.assembly import signature
 from vmjax._core.settings import check_integer, updated
+from vmjax._core.signatures import signature
 from vmjax._methods.names import named
 from vmjax._methods.newton.protocol import for_fixed_state
 from vmjax._methods.protocol import Method

@@ -4,11 +4,7 @@ Other links decide the step, so s is the difference of the parameters that arriv
 and no method is told that Bs = -t g.
 """
 
-from typing import (
-    Any,
-    NamedTuple,
-    SupportsIndex,
-)
+from typing import Any, NamedTuple, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +12,9 @@ import optax
 from jax import Array, lax
 
 from vmjax._api.assembly import bind
-from vmjax._api.optax.calls import (
-    as_updates,
-    objective_of,
-    prepare,
-    require,
-    resume,
-)
+from vmjax._api.optax.calls import as_updates, objective_of, prepare, require, resume
 from vmjax._api.optax.keywords import method_for
-from vmjax._api.types import (
-    Function,
-    MethodLike,
-)
+from vmjax._api.types import Function, MethodLike
 from vmjax._core.checks import transfers, unchecked
 from vmjax._core.settings import check_nonnegative
 from vmjax._core.types import Scalar
@@ -36,7 +23,8 @@ from vmjax._linalg.vectors import Vector, dot, norm, select
 from vmjax._methods.newton.protocol import by_differences
 from vmjax._methods.protocol import Method
 from vmjax._methods.traits import Steps
-from vmjax._problem.layout import Layout, is_floating
+from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_floating
 from vmjax._problem.models import not_parameters
 from vmjax._problem.problem import Problem
 from vmjax._problem.tracing import compiled

@@ -5,11 +5,7 @@ same objective. Otherwise it is a warm start at the caller's point. Either way b
 ends of a curvature pair come from one `value_fn`, inside one update.
 """
 
-from typing import (
-    Any,
-    NamedTuple,
-    SupportsIndex,
-)
+from typing import Any, NamedTuple, SupportsIndex, TypeAlias
 
 import chex
 import jax
@@ -30,10 +26,7 @@ from vmjax._api.optax.calls import (
 from vmjax._api.optax.keywords import Default, method_for
 from vmjax._api.optax.metric import scale_by_metric
 from vmjax._api.solve import blank_point
-from vmjax._api.types import (
-    Function,
-    MethodLike,
-)
+from vmjax._api.types import Function, MethodLike
 from vmjax._core.checks import transfers
 from vmjax._core.settings import check_nonnegative
 from vmjax._core.status import RUNNING, Status
@@ -49,9 +42,12 @@ from vmjax._problem.layout import Layout
 from vmjax._problem.objective import as_scalar
 from vmjax._problem.problem import Point
 from vmjax._problem.tracing import compiled
+from vmjax._steps.differences import with_probes
 from vmjax._steps.line_search import LineSearch
 from vmjax._steps.names import choose_search
 from vmjax._steps.protocol import StepControl
+
+LineSearchLike: TypeAlias = optax.GradientTransformation | StepControl
 
 
 class OptaxState(NamedTuple):
@@ -226,10 +222,7 @@ def as_optax(
     learning_rate: Scalar | optax.Schedule | None = None,
     memory_size: SupportsIndex | None = None,
     scale_init_precond: bool = True,
-    linesearch: optax.GradientTransformation
-    | StepControl
-    | Default
-    | None = Default.OWN,
+    linesearch: LineSearchLike | Default | None = Default.OWN,
 ) -> optax.GradientTransformationExtraArgs:
     """A method and its step control as an Optax optimizer: for `optax.lbfgs()`.
 
@@ -284,9 +277,10 @@ def as_optax(
             return _chain(method, objective, learning_rate, linesearch)
         search = linesearch
     search, method = choose_search(search, method)
-    if learning_rate is not None and not isinstance(search, LineSearch):
+    control = with_probes(search, method)
+    if learning_rate is not None and not isinstance(control, LineSearch):
         raise ValueError(
-            f"learning_rate needs a line search, and {type(search).__name__} is none. "
+            f"learning_rate needs a line search, and {type(control).__name__} is none. "
             "Leave it out, or pass search=vmjax.Wolfe()."
         )
 
@@ -296,7 +290,7 @@ def as_optax(
     @transfers
     def init(params: chex.ArrayTree) -> OptaxState:
         prepared, layout, problem = prepare(method, params, objective)
-        loop = Loop(problem, prepared, search)  # type: ignore[arg-type]
+        loop = Loop(problem, prepared, control)  # type: ignore[arg-type]
         return with_tree(_init(loop, layout.floating(params), layout=layout), layout)
 
     @transfers

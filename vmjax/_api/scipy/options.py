@@ -14,6 +14,7 @@ from vmjax._problem.problem import Point, Problem
 from vmjax._steps.names import SUITED
 from vmjax._steps.wolfe import Wolfe
 
+# SciPy's default, for BFGS and for L-BFGS-B.
 GTOL = 1e-5
 
 _SEARCH = {"c1": "c1", "c2": "c2", "maxls": "max_trials"}
@@ -72,9 +73,8 @@ class Options:
             for name, value in given.items()
             if value is not None and name not in _WITHOUT_EFFECT
         }
-        if isinstance(
-            rest.get("maxiter"), numbers.Real
-        ):  # SciPy only compares with it.
+        # SciPy only compares with maxiter, so any number will do.
+        if isinstance(rest.get("maxiter"), numbers.Real):
             rest["maxiter"] = np.ceil(max(rest["maxiter"], 0))
         if "tol" in rest:
             rest.setdefault("gtol", rest.pop("tol"))

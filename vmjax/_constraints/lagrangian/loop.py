@@ -13,14 +13,7 @@ from vmjax._constraints.lagrangian.rounds import Round
 from vmjax._core.settings import settings
 from vmjax._core.status import RUNNING, Status
 from vmjax._linalg.krylov import Linear
-from vmjax._linalg.vectors import (
-    Vector,
-    dot,
-    each,
-    length,
-    matmul,
-    select,
-)
+from vmjax._linalg.vectors import Vector, dot, each, length, matmul, select
 from vmjax._loop import stopping
 from vmjax._loop.loop import Loop
 from vmjax._loop.machine import among
@@ -28,7 +21,8 @@ from vmjax._loop.state import UNSTARTED, Run, State
 from vmjax._loop.stopping import Evidence
 from vmjax._problem.problem import Point
 
-# A round ends when the gradient has fallen to this share.
+# A round ends when the gradient has fallen to this share. Solving it better is wasted,
+# since the multipliers gain only about a digit a round.
 FALL = 0.1
 
 # x -> the maps v -> Jv and u -> J'u there.
@@ -134,9 +128,9 @@ class AugmentedLagrangian(ConstrainedLoop):
         products: _Products,
         live: Any = True,
     ) -> Run:
-        own, old, limits = run.state.search, run.state.point, self.constraints
+        own, old, constraints = run.state.search, run.state.point, self.constraints
         round, eps = own.round, self.problem.eps
-        gap, multipliers = round.gaps(limits, c)
+        gap, multipliers = round.gaps(constraints, c)
         extra = dot(round.multipliers + multipliers, gap) / 2 + round.offset
         true = new._replace(x=None, local=Local(c, multipliers))
         f = new.f + extra.astype(new.f.dtype)
@@ -152,11 +146,13 @@ class AugmentedLagrangian(ConstrainedLoop):
         point = after.state.point
         steepness = length(self.problem.free_gradient(point))
         first_g = jnp.where(live & run.starting & ~run.unmoved, steepness, own.first_g)
-        left = length(round.weights * round.gaps(limits, point.aux.local.values)[0])
+        left = length(
+            round.weights * round.gaps(constraints, point.aux.local.values)[0]
+        )
         enough = steepness <= FALL * jnp.minimum(first_g, round.penalty * left)
         enough &= (after.nit > run.nit) & (round.stagnant < rounds.HOPELESS)
         # With too small a penalty, f may fall without limit away from the constraints.
-        away = length(round.weights * limits.violation(c))
+        away = length(round.weights * constraints.violation(c))
         allowed = round.size + length(round.weights * round.gap)
         allowed += eps**0.5 * length(new.x)
         escaped = ~run.starting & (f < own.f) & (away > 10 * allowed)

@@ -13,7 +13,8 @@ from vmjax._linalg.krylov import Linear
 from vmjax._linalg.vectors import Vector, dot, each, length, select, size, zeros_like
 from vmjax._loop.stopping import Evidence
 
-# The first penalty, as a multiple of the one that weighs as much as f.
+# The first penalty, as a multiple of the one that weighs as much as f. A round then
+# closes nine tenths of the gap, and the condition number grows only tenfold.
 FIRST = 10.0
 # The penalty grows tenfold after a round that leaves more than this share of the gap.
 SHRINK = 0.25
@@ -23,6 +24,8 @@ HEAVY = 100.0
 SAMPLES = 8
 # After this many rounds that leave the gap as it was, the constraints are in doubt.
 HOPELESS = 6
+# Rounds whose verdict cannot be used. Each retreat makes the penalty 30 times heavier,
+# so these span six orders of magnitude.
 MOST_SETBACKS = 4
 
 
@@ -43,11 +46,11 @@ class Round(NamedTuple):
     stagnant: Array  # rounds in a row that hardly narrowed it
     setbacks: Array  # rounds whose verdict could not be used
 
-    def gaps(self, limits: Constraints, c: Array) -> tuple[Array, Array]:
+    def gaps(self, constraints: Constraints, c: Array) -> tuple[Array, Array]:
         """e, and the multipliers that it leads to."""
         penalties = self.penalty * self.weights * self.weights
         shift = jnp.where(penalties > 0, -self.multipliers / penalties, 0)
-        low, high = limits.lower - c, limits.upper - c
+        low, high = constraints.lower - c, constraints.upper - c
         gap, inactive = jnp.clip(shift, low, high), (low < shift) & (shift < high)
         return gap, jnp.where(inactive, 0, self.multipliers + penalties * gap)
 
@@ -89,17 +92,17 @@ def _measure(x: Vector, magnitude: Vector, push: Linear) -> tuple[Array, Array]:
 
 
 def following(
-    old: Round, end: End, limits: Constraints, eps: float, gtol: Any
+    old: Round, end: End, constraints: Constraints, eps: float, gtol: Any
 ) -> tuple[Round, Evidence, Array, Array]:
     """The next round and the evidence; whether the loop's verdict stands; a reset."""
     first = old.penalty == 0
-    gap, multipliers = old.gaps(limits, end.c)
+    gap, multipliers = old.gaps(constraints, end.c)
     typical = jnp.maximum(length(end.x), old.size / 10)
     typical = jnp.where(typical > 0, typical, 1)
     reach = each(lambda x, past: jnp.maximum(abs(x), past / 2), end.x, old.reach)
     magnitude = old._replace(size=typical, reach=reach).magnitude(end.x, eps)
     norms, levels = _measure(end.x, magnitude, end.push)
-    weights = common.weights(norms, limits.distance(end.c) / typical, eps**1.5)
+    weights = common.weights(norms, constraints.distance(end.c) / typical, eps**1.5)
     weights = jnp.where(old.stagnant > 0, old.weights, weights)
     levels += abs(end.push(end.x))
     closed = jnp.all(abs(gap) <= eps**0.75 * (levels + abs(end.c))) & ~first
@@ -108,18 +111,20 @@ def following(
 
     # These are sums over the variables in the units of f, so those of x drop out.
     slope, rest = (dot(abs(v), magnitude) for v in (end.g, end.residual))
-    active = (multipliers != 0) | (limits.lower == limits.upper)
+    active = (multipliers != 0) | (constraints.lower == constraints.upper)
     span = length(jnp.where(active, weights * levels, 0)) + left
     balance = (slope + end.energy) / span / span
     balance = jnp.where((balance > 0) & (balance < jnp.inf), balance, old.balance)
     weighs = slope + end.energy > 0
     heavy = weighs & active.any() & (old.penalty > HEAVY * balance)
+    # The loop may stop on the floor of a valley. What is left of the gradient shows
+    # that.
     blind = heavy & (rest > eps ** (1 / 3) * slope)
     blind = (blind | (weighs & (rest > 0.01 * (slope + end.energy)))) & (gtol is None)
     doubted = end.stopped & closed & (blind | ~end.solved)
 
     # No move as long as x would change the violation, or the constraints cancel out.
-    violation = abs(limits.violation(end.c))
+    violation = abs(constraints.violation(end.c))
     least = length(end.pull) * typical <= 1e-3 * dot(abs(multipliers), violation)
     least |= length(end.pull) <= eps**0.5 * length(multipliers / weights)
     least &= length(end.x - old.x) <= typical / 10
@@ -134,6 +139,7 @@ def following(
     )
 
     slow = ~closed & (left > SHRINK * before)
+    # Where tenfold has changed nothing three times, the penalty is far too light.
     growth = jnp.where(stagnant > 2, 100, jnp.where(slow, 10, 1)).astype(left.dtype)
     # Far from the solution f may have been steeper, by any factor.
     eased = heavy & (balance < old.balance / 10) & (left < 0.9 * before)

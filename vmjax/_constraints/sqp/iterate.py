@@ -9,9 +9,9 @@ from jax import Array
 
 from vmjax._constraints.common import ConstrainedLoop
 from vmjax._constraints.sqp import scales
+from vmjax._constraints.sqp.examination import Site
 from vmjax._constraints.sqp.scales import Sample
 from vmjax._constraints.sqp.state import SQPState
-from vmjax._constraints.sqp.survey import Site
 from vmjax._linalg.vectors import matmul
 from vmjax._loop.state import State
 from vmjax._problem.problem import Point

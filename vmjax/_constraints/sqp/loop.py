@@ -4,7 +4,7 @@ A step minimizes a quadratic model of the Lagrangian under the linearized constr
 (`step.py`), and a line search on a merit function takes it (`merit.py`). Once steps
 stop mattering or stop working, the point is *suspect*:
 
-- on its active constraints, `survey.py` decides whether it is a minimum;
+- on its active constraints, `examination.py` decides whether it is a minimum;
 - close to them, it first settles onto them;
 - infeasible, f is set aside while the violation is minimized. So it is if the
   linearized constraints contradict each other. A minimum of that is INFEASIBLE.
@@ -20,7 +20,6 @@ from vmjax._constraints.common import ConstrainedLoop, Local, Scales
 from vmjax._constraints.sqp import outcome as outcomes
 from vmjax._constraints.sqp import planning, scales
 from vmjax._constraints.sqp.iterate import Iterate, sample
-from vmjax._constraints.sqp.scales import Sample
 from vmjax._constraints.sqp.state import ENDED, PROBE, fresh
 from vmjax._core.checks import unchecked
 from vmjax._core.kernel import could_fit, one_kernel
@@ -34,6 +33,7 @@ from vmjax._loop.state import SEARCH, Run, State
 from vmjax._loop.stopping import Evidence, first_that_holds
 from vmjax._problem.problem import Point
 
+# Restarts in a row with no gain. Each starts from the same point, so more add nothing.
 MOST_SETBACKS = 3
 # After thirty restorations they are going round in circles.
 LEAST_SHARE = 1e-30
@@ -122,7 +122,7 @@ class SQP(ConstrainedLoop):
         )
         d, phase, radius, minimum = lax.cond(
             state.phase == PROBE,
-            lambda: planning.in_survey(Iterate(self, state), outcome),
+            lambda: planning.in_examination(Iterate(self, state), outcome),
             lambda: (state.direction, state.phase, state.search.radius, no),
         )
         state = Iterate(self, state).with_own(radius=radius)._replace(direction=d)
@@ -131,7 +131,9 @@ class SQP(ConstrainedLoop):
         steepest = self.problem.gradient_norm(point._replace(g=it.site.gradient))
         sizes = Sizes(max_abs(point.x), steepest, dot(it.site.terms, abs(point.x)))
         met = on_face & (limits.gtol is not None and steepest <= limits.gtol)
-        met |= outcome.learn & it.feasible & self._small_step(last.at, trial)
+        values = last.at.values[0], trial.values[0]
+        small = limits.is_small_step(*values, max_abs(move.s), max_abs(trial.x))
+        met |= outcome.learn & it.feasible & small
         evidence = self._evidence(run, it, sizes, finite, met, minimum)
         evidence = evidence._replace(refuted=outcome.refuted)
         ended = stopping.status(evidence, limits.gtol) != RUNNING
@@ -173,12 +175,3 @@ class SQP(ConstrainedLoop):
             not_finite=~finite & (run.starting | stuck),
             stuck=stuck,
         )
-
-    def _small_step(self, old: Sample, new: Sample) -> Array:
-        small, (_, ftol, xtol, _, _) = jnp.bool_(False), self.limits
-        if ftol is not None:
-            before, after = old.values[0], new.values[0]
-            small |= abs(after - before) <= ftol * jnp.maximum(abs(before), abs(after))
-        if xtol is not None:
-            small |= max_abs(new.x - old.x) <= xtol * max_abs(new.x)
-        return small

@@ -4,7 +4,7 @@ Ordinarily that is f + penalties'|violation|, with Powell's penalty for each con
 They follow the multipliers, and so have the right units by themselves.
 
 While *restoring* it is half the sum of the squares of the weighted violations. That is
-smooth, so the same steps and the same survey minimize it, under the bounds alone.
+smooth, so the same steps and the same examination minimize it, under the bounds alone.
 """
 
 from typing import NamedTuple
@@ -29,33 +29,35 @@ class Merit(NamedTuple):
     penalties: Array  # (m,)
     weights: Array  # (m,): they stay as they are while restoring
 
-    def infeasibility(self, limits: Constraints, values: Array) -> Array:
-        return length(self.weights * limits.violation(values[1:]))
+    def infeasibility(self, constraints: Constraints, values: Array) -> Array:
+        return length(self.weights * constraints.violation(values[1:]))
 
-    def change(self, limits: Constraints, old: Array, new: Array) -> Array:
+    def change(self, constraints: Constraints, old: Array, new: Array) -> Array:
         """From one vector of values to another, term by term to spare the digits."""
-        before, after = (abs(limits.violation(v[1:])) for v in (old, new))
+        before, after = (abs(constraints.violation(v[1:])) for v in (old, new))
         mean = self.weights * (after + before) / 2
         squares = dot(mean, self.weights * (after - before))
         exact = new[0] - old[0] + dot(self.penalties, after - before)
         return jnp.where(self.restoring, squares, exact)
 
-    def _mix(self, limits: Constraints, values: Array, factors: Array) -> Array:
-        pull = self.weights * limits.violation(values[1:]) * self.weights
+    def _mix(self, constraints: Constraints, values: Array, factors: Array) -> Array:
+        pull = self.weights * constraints.violation(values[1:]) * self.weights
         own = jnp.where(self.restoring, 0, jnp.ones(1, values.dtype))
         return jnp.concatenate([own, jnp.where(self.restoring, pull, factors)])
 
-    def forces(self, limits: Constraints, values: Array, multipliers: Array) -> Array:
+    def forces(
+        self, constraints: Constraints, values: Array, multipliers: Array
+    ) -> Array:
         """The factor of each function's gradient in that of the Lagrangian."""
-        return self._mix(limits, values, -multipliers)
+        return self._mix(constraints, values, -multipliers)
 
-    def slope(self, limits: Constraints, at: Sample, d: Array) -> Array:
-        signs = jnp.sign(limits.violation(at.values[1:]))
-        factors = self._mix(limits, at.values, signs * self.penalties)
+    def slope(self, constraints: Constraints, at: Sample, d: Array) -> Array:
+        signs = jnp.sign(constraints.violation(at.values[1:]))
+        factors = self._mix(constraints, at.values, signs * self.penalties)
         return dot(factors, matmul(at.rows, d))
 
-    def noise(self, limits: Constraints, values: Array, rounding: Array) -> Array:
-        return 2 * dot(abs(self._mix(limits, values, self.penalties)), rounding)
+    def noise(self, constraints: Constraints, values: Array, rounding: Array) -> Array:
+        return 2 * dot(abs(self._mix(constraints, values, self.penalties)), rounding)
 
     def following(self, multipliers: Array, slope: Array) -> "Merit":
         """With penalties for these multipliers. `slope` is f's change across x."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._constraints.sqp import scales, step, survey
+from vmjax._constraints.sqp import examination, scales, step
 from vmjax._constraints.sqp.iterate import Iterate
 from vmjax._constraints.sqp.scales import Sample
 from vmjax._constraints.sqp.state import ENDED, SETTLE, SQPState, fresh
@@ -20,7 +20,7 @@ class Outcome(NamedTuple):
     move: Any = False  # the new point becomes the iterate
     learn: Any = False  # the pair is one for the metric
     reset: Any = False  # the metric starts afresh
-    rebuild: Any = False  # or from the survey's directions
+    rebuild: Any = False  # or from the examination's directions
     replan: Any = False
     suspect: Any = False  # steps have stopped working
     minimum: Any = False  # of whatever is being minimized
@@ -45,20 +45,22 @@ def of_start(it: Iterate, new: Sample, finite: Array, unmoved: Array) -> Found:
     same &= jnp.all(abs(new.rows - old.rows) <= loop.problem.eps**0.5 * abs(old.rows))
     violation = loop.constraints.violation(new.values[1:])
     reach = scales.first_reach(new, violation, loop.problem.box)
-    reach = jnp.maximum(reach, survey.FURTHEST * own.reach)
+    reach = jnp.maximum(reach, examination.FURTHEST * own.reach)
     reset = ~same & (~started | own.merit.restoring)
     own = select(same, own, fresh(own.line, new.x, new.values, reach))
     return own, it.state.t, _outcome(move=~same, reset=reset, replan=~same & finite)
 
 
 def of_trial(it: Iterate, new: Sample, finite: Array, y: Array) -> Found:
-    own, old, limits, search = it.own, it.at, it.loop.constraints, it.loop.search
+    own, old, constraints, search = it.own, it.at, it.loop.constraints, it.loop.search
     d, t, first_slope = it.state.direction, it.state.t, it.state.slope
     eps, merit, noise = it.loop.problem.eps, own.merit, it.noise
-    change = jnp.where(finite, merit.change(limits, old.values, new.values), jnp.inf)
+    change = jnp.where(
+        finite, merit.change(constraints, old.values, new.values), jnp.inf
+    )
     # Within noise the kinks of the merit function say nothing. The Lagrangian does.
     smooth = first_slope + dot(y, d)
-    slope = jnp.where(abs(change) <= noise, smooth, merit.slope(limits, new, d))
+    slope = jnp.where(abs(change) <= noise, smooth, merit.slope(constraints, new, d))
     resolution = eps / max_abs(d / scales.magnitude(old.x, own.reach, eps))
     trial = Trial(t, change, slope, first_slope, noise, resolution)
     line, verdict = search.judge(own.line, trial)
@@ -69,8 +71,10 @@ def of_trial(it: Iterate, new: Sample, finite: Array, y: Array) -> Found:
         That is the Maratos effect. The search goes on along an arc that follows the
         curve, and this trial stands for what the arc's end would have given.
         """
-        back = step.correction(own.survey.basis, own.owner, old, new)
-        mended = merit.change(limits, old.values, new.values + matmul(new.rows, back))
+        back = step.correction(own.exam.basis, own.owner, old, new)
+        mended = merit.change(
+            constraints, old.values, new.values + matmul(new.rows, back)
+        )
         helps = mended < change - noise
         helps &= max_abs(back / own.reach) <= t * max_abs(d / own.reach)
         arc, found = search.judge(own.line, trial._replace(change=mended, slope=smooth))
@@ -96,15 +100,16 @@ def _refutes(it: Iterate, new: Sample, y: Array, noise: Array) -> Array:
     old, eps, s = it.at, it.loop.problem.eps, new.x - it.at.x
     errors = new.values - old.values - matmul(old.rows + new.rows, s) / 2
     sizes = abs(it.own.progress.first_f - old.values[0]) + abs(dot(s, y)) / eps
+    # A false alarm spoils a true success, so each margin is wide.
     allowed = 100 * noise + 10 * scales.least_step(eps) * sizes
     allowed += 1e-3 * dot(abs(s), it.site.terms)
-    short = (it.own.survey.stretch == 1) & ~it.own.merit.restoring
+    short = (it.own.exam.stretch == 1) & ~it.own.merit.restoring
     return short & (abs(dot(it.forces(old), errors)) > allowed)
 
 
 def of_probe(it: Iterate, new: Sample, y: Array) -> Found:
     own, at, progress = it.own, it.at, it.own.progress
-    seen = survey.absorb(own.survey, it.site, new.x - at.x, y)
+    seen = examination.absorb(own.exam, it.site, new.x - at.x, y)
     done = ~seen.todo.any()
     # A constraint with no multiplier may bar the way off a saddle. Then the solve comes
     # back, no lower.
@@ -130,7 +135,7 @@ def of_probe(it: Iterate, new: Sample, y: Array) -> Found:
         replan=again,
         refuted=it.loop.problem.supplied and _refutes(it, new, y, noise),
     )
-    own = own._replace(survey=seen, progress=select(done, after, progress))
+    own = own._replace(exam=seen, progress=select(done, after, progress))
     return own, it.state.t, outcome
 
 

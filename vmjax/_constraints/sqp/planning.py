@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vmjax._constraints import common
-from vmjax._constraints.sqp import scales, step, survey
+from vmjax._constraints.sqp import examination, scales, step
 from vmjax._constraints.sqp.iterate import Iterate, is_pinned
 from vmjax._constraints.sqp.outcome import Outcome
 from vmjax._constraints.sqp.state import PROBE, RESTART, SETTLE
@@ -34,10 +34,10 @@ class Move(NamedTuple):
 
 def _note_violation(it: Iterate) -> tuple[State, Array]:
     """Keep the least infeasible point, and end a restoration that has done enough."""
-    own, at, limits, eps = it.own, it.at, it.loop.constraints, it.loop.problem.eps
+    own, at, constraints, eps = it.own, it.at, it.loop.constraints, it.loop.problem.eps
     merit, restoration = own.merit, own.restoration
     slopes = row_norms(at.rows[1:] * own.reach[None])
-    weights = common.weights(slopes, limits.distance(at.values[1:]), eps**0.5)
+    weights = common.weights(slopes, constraints.distance(at.values[1:]), eps**0.5)
     merit = merit._replace(weights=select(merit.restoring, merit.weights, weights))
     # What resists, though a negligible step should mend it, is noise.
     level = matmul(abs(at.rows[1:]), scales.magnitude(at.x, own.reach, eps))
@@ -46,8 +46,13 @@ def _note_violation(it: Iterate) -> tuple[State, Array]:
     )
     noise = jnp.pad(jnp.where(slight, it.violation, 0), (1, 0))
 
-    infeasibility, met = merit.infeasibility(limits, at.values), it.feasible | slight
-    least = met | (infeasibility <= merit.infeasibility(limits, restoration.values))
+    infeasibility, met = (
+        merit.infeasibility(constraints, at.values),
+        it.feasible | slight,
+    )
+    least = met | (
+        infeasibility <= merit.infeasibility(constraints, restoration.values)
+    )
     restored = merit.restoring & (met | (infeasibility <= restoration.goal))
     here = restoration._replace(x=at.x, values=at.values)
     return it.with_own(
@@ -72,25 +77,27 @@ def _note_step(it: Iterate, s: Array, taken: Array) -> tuple[State, Array]:
         settles=jnp.int32(0),
         setbacks=jnp.where(fell, 0, progress.setbacks),
     )
+    # Patience grows with age, as in `_loop/floor.py`.
     stalled = taken & (8 * after.idle > 32 + after.age)
     return it.with_own(progress=select(taken, after, progress)), stalled
 
 
 def _first_metric(it: Iterate, outcome: Outcome, first: Array) -> tuple[Array, Array]:
-    """H after a reset or a survey, and the reach to go on with."""
+    """H after a reset or an examination, and the reach to go on with."""
     own, at, loop = it.own, it.at, it.loop
     reach = scales.first_reach(at, it.violation, loop.problem.box)
     reach = jnp.maximum(
-        jnp.maximum(reach, survey.FURTHEST * own.reach), own.least_reach
+        jnp.maximum(reach, examination.FURTHEST * own.reach), own.least_reach
     )
     forces = own.merit.forces(loop.constraints, at.values, zeros_like(it.violation))
     g = loop.problem.free_gradient(it.state.point._replace(g=matmul(forces, at.rows)))
+    # A restart follows steps that failed, so its own first step is shorter.
     share = jnp.where(first, 1, 0.1).astype(g.dtype)
     h = as_matrix(step.first_diagonal(g, reach, share))
     method: Any = loop.method
     if (given := method.initial) is not None:
         h = select(first, given if given.ndim == 2 else as_matrix(given + 0 * g), h)
-    return select(outcome.rebuild, (gram(own.survey.basis.T), own.reach), (h, reach))
+    return select(outcome.rebuild, (gram(own.exam.basis.T), own.reach), (h, reach))
 
 
 def _learn(it: Iterate, outcome: Outcome, move: Move) -> State:
@@ -112,13 +119,13 @@ def _learn(it: Iterate, outcome: Outcome, move: Move) -> State:
 
 def _choose(it: Iterate, suspect: Array) -> tuple[State, Array]:
     """Solve the subproblem, and say what the next trip is."""
-    own, at, limits, problem = it.own, it.at, it.loop.constraints, it.loop.problem
+    own, at, constraints, problem = it.own, it.at, it.loop.constraints, it.loop.problem
     progress, restoring, eps, box = own.progress, own.merit.restoring, problem.eps, None
     if problem.box is not None:
         pinned = is_pinned(it.state.point.g)
         box = Box(*(jnp.where(pinned, at.x, bound) for bound in problem.box))
     h = it.state.metric.h
-    found = step.plan(h, at, limits, box, own.merit, own.reach, it.rounding, eps)
+    found = step.plan(h, at, constraints, box, own.merit, own.reach, it.rounding, eps)
 
     suspect |= found.negligible | ~(found.slope < 0)
     near = max_abs(found.normal / scales.present(at.x, own.reach, eps)) <= eps**0.25
@@ -137,7 +144,7 @@ def _choose(it: Iterate, suspect: Array) -> tuple[State, Array]:
     merit = own.merit._replace(restoring=restoring | restores, penalties=penalties)
     # Each restoration must gain a digit more than the last, so they cannot cycle.
     share = own.restoration.share * jnp.where(restores, 0.1, 1).astype(h.dtype)
-    goal = share * merit.infeasibility(limits, at.values)
+    goal = share * merit.infeasibility(constraints, at.values)
     goal = jnp.where(restores, goal, own.restoration.goal)
     setbacks = progress.setbacks + restarts.astype(jnp.int32)
     progress = progress._replace(
@@ -155,7 +162,7 @@ def _choose(it: Iterate, suspect: Array) -> tuple[State, Array]:
         owner=found.owner,
         progress=progress,
         restoration=own.restoration._replace(share=share, goal=goal),
-        survey=survey.begin(found.basis, found.owner == -1),
+        exam=examination.begin(found.basis, found.owner == -1),
     )
     multipliers = jnp.where(restarts, 0, found.multipliers)
     local = state.point.local._replace(multipliers=multipliers)
@@ -180,27 +187,28 @@ def replan(it: Iterate, outcome: Outcome, move: Move) -> tuple[State, Array]:
     return _choose(Iterate(loop, state), outcome.suspect | stalled)
 
 
-def in_survey(it: Iterate, outcome: Outcome) -> tuple[Array, ...]:
+def in_examination(it: Iterate, outcome: Outcome) -> tuple[Array, ...]:
     """The next probe, a leap off a saddle, or a return to a less infeasible point.
 
     Returns:
         The direction, the phase, the radius, and whether x is a minimum.
     """
-    own, at, limits = it.own, it.at, it.loop.constraints
-    s = survey.probe(own.survey, it.site)
+    own, at, constraints = it.own, it.at, it.loop.constraints
+    s = examination.probe(own.exam, it.site)
 
     def blocked(s: Array) -> Array:
         cut = (it.loop.problem.clip(at.x + s) - (at.x + s)) / own.reach
-        violation = limits.violation(at.values[1:] + matmul(at.rows[1:], s))
+        violation = constraints.violation(at.values[1:] + matmul(at.rows[1:], s))
         return jnp.sum(abs(cut)) + jnp.sum(own.merit.weights * abs(violation))
 
     s = jnp.where(blocked(-s) < blocked(s), -s, s)
-    minimum = outcome.minimum | (outcome.replan & ~own.survey.todo.any())
+    minimum = outcome.minimum | (outcome.replan & ~own.exam.todo.any())
     best, here = (
-        own.merit.infeasibility(limits, v) for v in (own.restoration.values, at.values)
+        own.merit.infeasibility(constraints, v)
+        for v in (own.restoration.values, at.values)
     )
     returns = minimum & own.merit.restoring & (best < 0.9 * here)
-    s = jnp.where(outcome.leap, own.survey.leap, s)
+    s = jnp.where(outcome.leap, own.exam.leap, s)
     return (
         jnp.where(returns, own.restoration.x - at.x, s),
         jnp.where(outcome.leap | returns, RESTART, it.state.phase),

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vmjax._constraints.sqp import survey
+from vmjax._constraints.sqp import examination
+from vmjax._constraints.sqp.examination import Examination
 from vmjax._constraints.sqp.merit import Merit
-from vmjax._constraints.sqp.survey import Survey
 from vmjax._linalg.vectors import epsilon
 
 # What the next trip is, after `UNSTARTED` and `SEARCH` as a `Loop` has them.
-PROBE = 2  # of the survey
-SETTLE = 3  # a small move onto the active constraints, for the survey's sake
+PROBE = 2  # of the examination
+SETTLE = 3  # a small move onto the active constraints, for the examination's sake
 RESTART = 4  # a move, perhaps of no length, after which the metric starts afresh
 ENDED = 5
 
@@ -29,12 +29,12 @@ class Progress(NamedTuple):
     saddle: Array  # (1 + m,): those at the last saddle
     leapt: Array  # there was one
     shortest: Array  # the shortest step since the mark
-    gain: Array  # what the last survey since then promised; -1 if there was none
+    gain: Array  # what the last examination since then promised; -1 if there was none
     idle: Array  # iterations since the last sign of progress
     age: Array  # iterations in all
     cramped: Array  # steps in a row that the search cut very short
     settles: Array  # SETTLE trips in a row
-    setbacks: Array  # restarts and surveys since the last sign of progress
+    setbacks: Array  # restarts and examinations since the last sign of progress
 
 
 class Restoration(NamedTuple):
@@ -58,7 +58,7 @@ class SQPState(NamedTuple):
     scatter: Array  # (1 + m,): noise that was seen in the values
     progress: Progress
     restoration: Restoration
-    survey: Survey
+    exam: Examination
 
 
 def fresh(line: Any, x: Array, values: Array, reach: Array) -> SQPState:
@@ -79,5 +79,5 @@ def fresh(line: Any, x: Array, values: Array, reach: Array) -> SQPState:
             values[0], values, values, no, zero + jnp.inf, zero - 1, *counts
         ),
         restoration=Restoration(zero + 1, zero, x, values),
-        survey=survey.begin(jnp.zeros((n, n), x.dtype), jnp.zeros(n, bool)),
+        exam=examination.begin(jnp.zeros((n, n), x.dtype), jnp.zeros(n, bool)),
     )

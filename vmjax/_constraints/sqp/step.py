@@ -56,16 +56,16 @@ def correction(basis: Array, owner: Array, old: Sample, new: Sample) -> Array:
     return matmul(lax.map(lambda both: share(*both), (basis, owner)), basis)
 
 
-def _gaps(c: Array, limits: Constraints, rounding: Array) -> list[Array]:
+def _gaps(c: Array, constraints: Constraints, rounding: Array) -> list[Array]:
     """From the values to their limits. Within rounding, a value is on its limit."""
-    gaps = limits.lower - c, limits.upper - c
+    gaps = constraints.lower - c, constraints.upper - c
     return [jnp.where(abs(gap) <= rounding, 0, gap) for gap in gaps]
 
 
 def plan(
     h: Array,
     at: Sample,
-    limits: Constraints,
+    constraints: Constraints,
     box: Box | None,
     merit: Merit,
     reach: Array,
@@ -73,8 +73,8 @@ def plan(
     eps: float,
 ) -> Step:
     x, c, jacobian, n = at.x, at.values[1:], at.rows[1:], at.x.size
-    g = matmul(merit.forces(limits, at.values, jnp.zeros_like(c)), at.rows)
-    down, up = _gaps(c, limits, rounding[1:])
+    g = matmul(merit.forces(constraints, at.values, jnp.zeros_like(c)), at.rows)
+    down, up = _gaps(c, constraints, rounding[1:])
     down = jnp.where(merit.restoring, -jnp.inf, down)
     up = jnp.where(merit.restoring, jnp.inf, up)
     a, lower, upper, eye = jacobian, down, up, jnp.eye(n, dtype=x.dtype)

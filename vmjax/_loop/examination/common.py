@@ -31,6 +31,8 @@ def draw(like: Vector, seed: Array) -> Vector:
         nonlocal count
         place = lax.iota(jnp.int32, zero.size).reshape(zero.shape) + count
         count += zero.size
+        # Quadratic residues of a prime, within int32. JAX's generator would keep a
+        # small solve from being one kernel.
         code = (place % 8191 + 1) * (seed % 97 * 2017 + 3571) % 8191
         wave = ((code * code + seed % 97 * 1021) % 8191).astype(zero.dtype) / 8191 - 0.5
         return zero + wave + jnp.where(wave < 0, -0.5, 0.5).astype(zero.dtype)
@@ -48,5 +50,6 @@ def room(problem: Problem, x: Vector) -> tuple[Vector, Vector]:
 def least_gain(eps: float, state: State, exam: Examination) -> Array:
     """A fall in f that rounding does not explain."""
     size = jnp.abs(state.point.f).astype(exam.level.dtype)
+    # Several roundings: the last is in both values, and an alarm costs a restart.
     rounded = 8 * negligible(eps) * size + 4 * negligible(eps) ** 2 * exam.energy
     return rounded + 8 * state.trend.scatter

@@ -15,7 +15,7 @@ from vmjax._problem.problem import Point, Problem
 MOST_ROUNDS = 8
 
 
-def _scatter(problem: Problem, point: Point, units: Vector, seed: Array) -> Vector:
+def _random_probe(problem: Problem, point: Point, units: Vector, seed: Array) -> Vector:
     """A probe of SCALE. It stays inside the bounds, and leaves alone what they hold.
 
     Of the two ways off a saddle it prefers the positive one, as most parameters do. A
@@ -49,8 +49,8 @@ def first_probe(problem: Problem, point: Point, sizes: Sizes, trend: Trend) -> V
     x, eps = point.x, problem.eps
     units = each(lambda v: jnp.where(v == 0, trend.reach, jnp.abs(v)) * eps**0.5, x)
     vanishing = (sizes.x > 0) & (sizes.x < eps * trend.reach)
-    scatter = _scatter(problem, point, units, trend.restarts)
-    return select(vanishing, problem.clip(x * 0) - x, scatter)
+    drawn = _random_probe(problem, point, units, trend.restarts)
+    return select(vanishing, problem.clip(x * 0) - x, drawn)
 
 
 def scale_round(
@@ -80,6 +80,7 @@ def scale_round(
     bent &= max_abs(s * y) < 16 * exam.level
     cuts = jnp.minimum(exam.tries + bent.astype(jnp.int32), 2)
     share = eps ** (1 / 2 + cuts.astype(dtype) / 6)
+    # The second term keeps a probe's change in f two digits above the rounding of f.
     level = share * share * most + 256 * eps * size
     # A failed examination may have met more noise than rounding explains.
     level *= eps ** (trend.strikes.astype(dtype) / -4)
@@ -105,6 +106,7 @@ def scale_round(
     units = each(unit, x, point.g, s, y, down + up)
 
     def misses(u: Array, s: Array) -> Array:
+        # Units need be right only to an order of magnitude: the solve does the rest.
         off = (u > 32 * jnp.abs(s)) | (16 * u < jnp.abs(s))
         return ((s != 0) & off).astype(dtype)
 
@@ -119,7 +121,7 @@ def scale_round(
     return lax.cond(
         settled | (finite & (rounds >= MOST_ROUNDS)),
         lambda: begin_solve(problem, point, exam, seed, least_gain(eps, state, exam)),
-        lambda: (exam, _scatter(problem, point, units, seed)),
+        lambda: (exam, _random_probe(problem, point, units, seed)),
     )
 
 

@@ -10,7 +10,8 @@ from vmjax._loop.state import Examination, State
 from vmjax._problem.problem import Point, Problem
 
 # Conjugate gradients get this many steps, and one more for every fourth iteration of
-# the solve; twice as many once they have met a flat direction.
+# the solve; twice as many once they have met a flat direction. So an examination costs
+# only a share of the solve, and a hard problem gets a longer one.
 STEPS = 10
 # How often a flat direction is lengthened, and by how much if it has no curvature.
 MOST_LONGER, FURTHER = 5, 32
@@ -95,6 +96,7 @@ def solve_step(
     flat_enough = problem.eps * exam.energy + least_gain(problem.eps, state, exam)
     slopes = problem.eps ** (1 / 3) * state.sizes.sensitivity > flat_enough
     walled = ~sound & (exam.tries == 0) & slopes
+    # A step of one unit should show a curvature near 1. A hundredth of that is flat.
     further = sound & (curvature < 0.01) & (exam.tries < MOST_LONGER) & (max_abs(s) > 0)
 
     sound &= curvature > 0

@@ -5,12 +5,7 @@ from jax import Array, lax
 
 from vmjax._linalg.vectors import Vector, select
 from vmjax._loop import floor
-from vmjax._loop.examination.common import (
-    LEAP,
-    RETURN,
-    SCALE,
-    least_gain,
-)
+from vmjax._loop.examination.common import LEAP, RETURN, SCALE, least_gain
 from vmjax._loop.examination.scale import MOST_ROUNDS, scale_round
 from vmjax._loop.examination.solve import solve_step
 from vmjax._loop.floor import Sizes, Trend
@@ -19,7 +14,7 @@ from vmjax._loop.state import Examination, State
 from vmjax._problem.problem import Point, Problem
 from vmjax._steps.protocol import Trial
 
-# How often the Newton step is shortened, and to what share.
+# How often the Newton step is shortened, and to what share: eleven digits in all.
 MOST_SHORTER, NEARER = 12, 1 / 8
 
 
@@ -63,11 +58,8 @@ def judge(
     eps: float, state: State, exam: Examination, trial: Trial, sizes: Sizes
 ) -> Probe:
     """What a probe to a point of these sizes shows."""
-    least, first, change = (
-        least_gain(eps, state, exam),
-        trial.first_slope,
-        trial.change,
-    )
+    least = least_gain(eps, state, exam)
+    first, change = trial.first_slope, trial.change
     leap, back = exam.stage == LEAP, exam.stage == RETURN
     last = state.trend.strikes >= floor.MOST_STRIKES
     lower = back | (leap & _is_lower(trial, least) & (change < -exam.fall / 2))

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,11 +17,10 @@ from vmjax._core.settings import (
     settings,
     updated,
 )
-from vmjax._core.types import PyTree
+from vmjax._core.types import Numbers, PyTree
 from vmjax._linalg.vectors import dot, epsilon, length
 from vmjax._methods.broyden import rules
 from vmjax._methods.broyden.rules import Scalars
-from vmjax._methods.broyden.secant import SECANTS
 from vmjax._methods.initial import MAX_DENSE_SIZE, check_dense_size, pack_initial
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.traits import InBox, Steps, Traits
@@ -56,7 +55,7 @@ class Family(Method):
     secant: _Secant | str = "plain"
     descent: float | None = None
     form: Literal["inverse", "product"] | str = "inverse"
-    basis: Any = array_field()
+    basis: Numbers | None = array_field()
     initial: PyTree = array_field()
     max_size: int = MAX_DENSE_SIZE
 
@@ -69,8 +68,8 @@ class Family(Method):
         if not callable(self.scaling):
             check_choice("scaling", self.scaling, rules.SCALINGS)
         check_choice("ratio", self.ratio, rules.RATIOS)
-        check_choice("weak", self.weak, rules.WEAK)
-        check_choice("secant", self.secant, SECANTS)
+        check_choice("weak", self.weak, (None, *get_args(_Weak)))
+        check_choice("secant", self.secant, get_args(_Secant))
         check_choice("form", self.form, ("inverse", "product"))
         check_integer("max_size", self.max_size, 1)
         if self.descent is not None:
@@ -98,16 +97,20 @@ class Family(Method):
         object.__setattr__(self, "interval", tuple(map(float, interval)))
 
     @property
+    def _factored(self) -> bool:
+        return self.form == "product" or self.basis is not None
+
+    @property
     def traits(self) -> Traits:
         # (2.25) shrinks H at each step, which only an accurate search makes good.
         shrinks = (self.scaling, self.ratio) == ("every", "sr1")
-        factored = self.form == "product" or self.basis is not None
+
         return Traits(
             limited_memory=False,
             needs_yy=False,
             steps=Steps.ACCURATE_LINE if shrinks else Steps.LINE,
             has_model=True,
-            in_box=InBox.NEVER if factored else InBox.BY_SEARCH,
+            in_box=InBox.NEVER if self._factored else InBox.BY_SEARCH,
             looks_inside=self.basis is not None,
         )
 

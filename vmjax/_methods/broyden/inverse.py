@@ -103,10 +103,6 @@ class Broyden(Family):
         idles = type(self).step is Broyden.step and self.secant != "two-step"
         return dataclasses.replace(super().traits, idles=idles)
 
-    @property
-    def _factored(self) -> bool:
-        return self.form == "product" or self.basis is not None
-
     def prepare(self, layout: Layout) -> Any:
         if self._factored:
             self.check_replaceable(Broyden)

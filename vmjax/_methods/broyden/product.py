@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from vmjax._core.jax_compat import is_tracer
-from vmjax._core.settings import settings, updated
+from vmjax._core.settings import array_field, settings, updated
 from vmjax._linalg.vectors import dot, matmul, select
 from vmjax._methods.broyden.family import Family, multiple
 from vmjax._methods.broyden.rules import Scalars
@@ -84,6 +84,8 @@ def _coordinates(z: Array, s: Array) -> Array:
 @settings
 class ProductForm(Family):
     """`Broyden` with `form="product"` or a `basis`, which is orthonormal here."""
+
+    basis: Any = array_field()
 
     def prepare(self, layout: Layout) -> Self:
         if self.basis is not None:

@@ -122,9 +122,6 @@ def after_weak(kind: str, q: Scalars, rule: Callable[[Scalars], Any]) -> Array:
     return eta * (weak_a / a)
 
 
-WEAK = (None, "direct", "inverse", "bfgs", "dfp")
-
-
 def _al_baali_ratio(q: Scalars, eta: Any, first: Array) -> Array:
     beta = dual(q, eta)
     sigma, short = 1 + beta * q.excess, jnp.minimum(1, q.b / q.c)
@@ -147,7 +144,9 @@ RATIOS: dict[str, Callable[[Scalars, Callable[[], Any], Array], Array]] = {
     "al-baali": lambda q, eta, first: _al_baali_ratio(q, eta(), first),
 }
 
-#: The strategies that have an interval, and the one that each takes by default.
+#: The strategies that have an interval, and the one that each takes by default. The
+#: survey gives none. Ours reach further up than down, since an H that is too large is
+#: cut by the search at once, and one that is too small takes many steps to grow.
 INTERVALS = {"clipped": (1.0, 6.0), "interval": (0.7, 6.0), "controlled": (0.4, 2.5)}
 SCALINGS = ("none", "first", "every", *INTERVALS)
 

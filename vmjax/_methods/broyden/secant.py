@@ -12,9 +12,8 @@ from jax import Array
 from vmjax._linalg.vectors import dot, epsilon, norm, select
 from vmjax._methods.protocol import Pair
 
-SECANTS = ("plain", "nonquadratic", "modified", "two-step")
-
-# The most that a condition may change the curvature along s, as a factor.
+# The most that a condition may change the curvature along s, as a factor. Each is a
+# small correction where f is nearly quadratic, and meaningless where it is not.
 LIMIT = 10
 
 

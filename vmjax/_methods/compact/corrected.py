@@ -12,7 +12,7 @@ the ring, so Y's follows from the small matrices.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -120,7 +120,7 @@ class CorrectedBNS(Method):
     max_asymmetry: float = 0.01
 
     def __post_init__(self) -> None:
-        check_choice("update", self.update, ("modified", "subsequent", "previous"))
+        check_choice("update", self.update, get_args(_Update))
         check_integer("memory", self.memory, 1)
         check_choice("empirical", self.empirical, (False, True))
         check_between("max_asymmetry", self.max_asymmetry, 0, math.inf)

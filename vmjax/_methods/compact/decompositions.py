@@ -38,6 +38,7 @@ def by_subsequent(sigma: Array, filled: Array, empirical: bool) -> tuple[Array, 
             gap = jnp.abs(column - row)
             asymmetry = jnp.max(gap / (jnp.sqrt(diagonal) * jnp.sqrt(pivot)))
             going &= (asymmetry >= symmetric) | (n <= m - filled)
+            # The paper's own thresholds.
             doubtful |= (overlap < 0) | (gap > 0.02 * (diagonal + pivot))
             doubtful |= (diagonal < 0.01 * b) | ~going
         row = jnp.where(doubtful, 0, row)
@@ -86,6 +87,7 @@ def by_previous(
         if empirical:
             i = (index - k) % m
             lower, upper = both[:, i, index] / (jnp.sqrt(b[i]) * jnp.sqrt(b))[None, :]
+            # The paper's own weights.
             weight *= jnp.where(lower * upper < 0, 1e4, jnp.ones_like(weight))
             delta += weight * jnp.abs(upper - lower)
             accept &= ((delta >= symmetric) | (k == 1)) & (delta <= most)

@@ -24,7 +24,7 @@ For H0 = zeta M, with M the caller's diagonal, the ring holds MY and Mg.
 """
 
 import dataclasses
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, NamedTuple, Self, get_args
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -43,14 +43,12 @@ from vmjax._linalg.vectors import Stack, Vector, matmul, select
 from vmjax._methods.compact import storage
 from vmjax._methods.compact.ring import add_to_inverse, next_slot, record
 from vmjax._methods.direct import LimitedBroyden
-from vmjax._methods.initial import geometric_mean, pack_initial
+from vmjax._methods.initial import Scaling, geometric_mean, pack_initial
 from vmjax._methods.memory import fit_memory
 from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.traits import Traits
 from vmjax._methods.updates import count
 from vmjax._problem.layout import Layout
-
-_Scaling = Literal["latest", "geometric", "none"]
 
 
 class LBFGSState(NamedTuple):
@@ -83,7 +81,7 @@ class LBFGS(Method):
     """
 
     memory: int = 10
-    scaling: _Scaling | str = "latest"
+    scaling: Scaling | str = "latest"
     initial: PyTree = array_field()
     storage: DTypeLike | None = None
 
@@ -95,7 +93,7 @@ class LBFGS(Method):
     def __post_init__(self) -> None:
         check_integer("memory", self.memory, 1)
         object.__setattr__(self, "storage", storage.check_storage(self.storage))
-        check_choice("scaling", self.scaling, ("latest", "geometric", "none"))
+        check_choice("scaling", self.scaling, get_args(Scaling))
 
     def prepare(self, layout: Layout) -> Self:
         initial = pack_initial(self.initial, layout, allow_matrix=False)

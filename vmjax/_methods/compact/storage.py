@@ -23,6 +23,8 @@ from vmjax._methods.protocol import Pair
 
 # No entry is larger, so that a stored row has a finite product with a unit vector.
 _LARGEST = 1e28
+# The fields of a method's state that may be in either dtype.
+FIELDS = ("s", "y", "ring")
 
 
 def check_storage(storage: Any) -> str | None:

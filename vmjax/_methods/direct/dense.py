@@ -21,11 +21,7 @@ from vmjax._core.settings import (
 from vmjax._core.types import PyTree
 from vmjax._linalg.vectors import dot, length, matmul, select
 from vmjax._methods.broyden.rules import RATIOS, Scalars
-from vmjax._methods.direct.indefinite import (
-    downhill,
-    require_trust_region,
-    sr1_exists,
-)
+from vmjax._methods.direct.indefinite import downhill, require_trust_region, sr1_exists
 from vmjax._methods.initial import (
     MAX_DENSE_SIZE,
     check_dense_size,

@@ -13,7 +13,7 @@ and so BFGS and DFP, exchanged.
 For H0 = zeta D, with D the caller's diagonal, all this is in the variables x / sqrt(D).
 """
 
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,12 +29,8 @@ from vmjax._core.types import PyTree
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Stack, Vector, dot, length, matmul
 from vmjax._methods.broyden.rules import RATIOS, Scalars
-from vmjax._methods.direct.indefinite import (
-    downhill,
-    require_trust_region,
-    sr1_exists,
-)
-from vmjax._methods.initial import geometric_mean, pack_initial
+from vmjax._methods.direct.indefinite import downhill, require_trust_region, sr1_exists
+from vmjax._methods.initial import Scaling, geometric_mean, pack_initial
 from vmjax._methods.memory import fit_memory
 from vmjax._methods.protocol import Method, Model, Pair
 from vmjax._methods.traits import InBox, Steps, Traits
@@ -43,8 +39,6 @@ from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Point
 
 _RATIO = {"sr1": "sr1", "dfp": "c/b", "bfgs": "b/a"}
-
-_Scaling = Literal["latest", "geometric", "none"]
 
 
 class LimitedBroydenState(NamedTuple):
@@ -76,13 +70,13 @@ class LimitedBroyden(Method):
 
     update: Literal["sr1", "dfp", "bfgs"] | str = "sr1"
     memory: int = 10
-    scaling: _Scaling | str = "latest"
+    scaling: Scaling | str = "latest"
     initial: PyTree = array_field()
 
     def __post_init__(self) -> None:
         check_choice("update", self.update, _RATIO)
         check_integer("memory", self.memory, 1)
-        check_choice("scaling", self.scaling, ("latest", "geometric", "none"))
+        check_choice("scaling", self.scaling, get_args(Scaling))
 
     @property
     def traits(self) -> Traits:

@@ -6,7 +6,7 @@ variables p = Dd. For a Gauss-Newton step A and q come from a QR factorization o
 """
 
 import dataclasses
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,9 +40,8 @@ from vmjax._problem.objective import Evaluate
 from vmjax._problem.problem import Point
 from vmjax._problem.residuals import Fit, FitProblem, Residuals
 
+# 800 MB in float64.
 MAX_ENTRIES = 100_000_000
-
-CORRECTIONS = ("simple", "cumulative", "structured", "totally-structured", "factorized")
 
 _Correction = Literal[
     "simple", "cumulative", "structured", "totally-structured", "factorized",
@@ -111,10 +110,10 @@ class GaussNewton(LeastSquaresMethod):
     _rows: int = dataclasses.field(default=0, repr=False)
 
     def __post_init__(self) -> None:
-        check_choice("correction", self.correction, (None, *CORRECTIONS))
-        check_choice("update", self.update, ("sr1", "bfgs", "dfp", "psb"))
-        check_choice("secant", self.secant, ("new", "old", "jacobians"))
-        check_choice("scaling", self.scaling, ("none", "ratio", "clipped", "residual"))
+        check_choice("correction", self.correction, (None, *get_args(_Correction)))
+        check_choice("update", self.update, get_args(_Update))
+        check_choice("secant", self.secant, get_args(_Secant))
+        check_choice("scaling", self.scaling, get_args(_Scaling))
         check_choice("acceleration", self.acceleration, (None, "secant", "exact"))
         corrections.check_switch(self.switch)
         check_choice("damped", self.damped, (False, True))

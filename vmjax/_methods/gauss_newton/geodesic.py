@@ -14,7 +14,8 @@ from jax import Array
 from vmjax._linalg.vectors import combine, dot
 from vmjax._methods.protocol import Pair
 
-# The longest correction that is believed, as a share of the step.
+# The longest correction that is believed, as a share of the step: a series whose second
+# term is as large as its first says nothing.
 LONGEST = 0.75
 
 

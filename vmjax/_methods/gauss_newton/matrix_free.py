@@ -18,7 +18,8 @@ from vmjax._problem.problem import Point
 from vmjax._problem.residuals import FitProblem, Residuals, pull_back, push_forward
 
 # Random products that estimate the column norms: at a start, and at later iterates.
-FIRST_PROBES, PROBES = 32, 4
+# 32 give a norm to about an eighth, which is enough for a scaling.
+FIRST_DRAWS, DRAWS = 32, 4
 
 
 class MatrixFreeState(NamedTuple):
@@ -81,7 +82,7 @@ class MatrixFree(LeastSquaresMethod):
         assert pair.point is not None
         pull, like = _operators(pair)[1], pair.point.local.residuals
         fresh = pair.reset | (pair.moved & ~pair.usable)
-        count = jnp.where(fresh, FIRST_PROBES, jnp.where(pair.moved, PROBES, 0))
+        count = jnp.where(fresh, FIRST_DRAWS, jnp.where(pair.moved, DRAWS, 0))
         draws = state.draws + count.astype(jnp.int32)
 
         def add(draw: Array, total: Array) -> Array:
@@ -90,9 +91,9 @@ class MatrixFree(LeastSquaresMethod):
             return jnp.hypot(total, pull(u))
 
         total = lax.fori_loop(state.draws, draws, add, jnp.zeros_like(pair.g))
-        # A mean over the latest FIRST_PROBES or so.
-        kept = state.norms * jnp.sqrt(1 - count.astype(total.dtype) / FIRST_PROBES)
-        norms = jnp.hypot(kept, total / FIRST_PROBES**0.5)
+        # A mean over the latest FIRST_DRAWS or so.
+        kept = state.norms * jnp.sqrt(1 - count.astype(total.dtype) / FIRST_DRAWS)
+        norms = jnp.hypot(kept, total / FIRST_DRAWS**0.5)
         largest_g = jnp.where(fresh, 0, state.largest_g)
         largest_g = jnp.maximum(largest_g, _scaled_g(pair, norms))
         state = MatrixFreeState(norms, largest_g, draws)

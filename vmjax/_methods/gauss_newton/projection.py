@@ -23,7 +23,7 @@ from vmjax._problem.problem import Point
 from vmjax._problem.residuals import Fit, FitProblem, rows
 
 
-def _spread(part: Array, indices: tuple[int, ...], n: int) -> Array:
+def _placed(part: Array, indices: tuple[int, ...], n: int) -> Array:
     """Undo `rows`, with zeros for the rest."""
     places = dict(zip(indices, itertools.count()))
     rest = itertools.count(len(part))
@@ -57,4 +57,4 @@ def linear_step(problem: FitProblem, x: Array, fit: Fit) -> Array:
     d = step_in_box(box, a, units / size, free, jnp.inf, first, value, solve)
     rounding = 4 * problem.eps * (size + dot(norms, jnp.abs(a)))
     useful = (length(combine(d, columns)) > rounding) & jnp.all(jnp.isfinite(a + d))
-    return _spread(jnp.where(useful, d, 0), problem.linear, len(x))
+    return _placed(jnp.where(useful, d, 0), problem.linear, len(x))

@@ -6,7 +6,7 @@ kept apart from it, and a robust loss enters as sqrt(w) on the rows of J.
 
 import dataclasses
 import functools
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from vmjax._core.jax_compat import sparse_matrix
 from vmjax._core.settings import array_field, check_choice, settings, updated
+from vmjax._core.types import Sparsity
 from vmjax._linalg.vectors import dot, epsilon, length, select, zeros_like
 from vmjax._methods.gauss_newton.active_set import truncated_step
 from vmjax._methods.gauss_newton.corrections import check_switch, is_slow
@@ -33,9 +34,8 @@ from vmjax._problem.problem import Point
 from vmjax._problem.residuals import Fit, Residuals, pull_back, push_forward
 from vmjax._problem.tracing import trace
 
-CORRECTIONS = ("marwil", "partitioned", "factorized", "sr1", "newton")
-
 _Correction = Literal["marwil", "partitioned", "factorized", "sr1", "newton"]
+CORRECTIONS = get_args(_Correction)
 
 
 class SparseGaussNewtonState(NamedTuple):
@@ -96,7 +96,7 @@ class SparseGaussNewton(LeastSquaresMethod, Structured, Newton):
     """
 
     correction: _Correction | str | None = None
-    pattern: Any = array_field()
+    pattern: Sparsity | None = array_field()
     switch: float = 0.05
     cg_tol: float = 1e-3
     max_products: int = 1000
@@ -110,6 +110,11 @@ class SparseGaussNewton(LeastSquaresMethod, Structured, Newton):
         check_choice("correction", self.correction, (None, *CORRECTIONS))
         check_switch(self.switch)
         self.check_differences()
+
+    @property
+    def _pattern(self) -> Pattern:
+        """`pattern`, once it has been read or detected."""
+        return cast(Pattern, self.pattern)
 
     @property
     def second_order(self) -> bool:
@@ -152,11 +157,11 @@ class SparseGaussNewton(LeastSquaresMethod, Structured, Newton):
         return method, _evaluator(residuals, pattern)
 
     def jacobian(self, fit: Fit) -> Any:
-        indices = jnp.stack([self.pattern.rows, self.pattern.columns], axis=1)
-        return sparse_matrix(fit.jacobian, indices, self.pattern.shape)
+        indices = jnp.stack([self._pattern.rows, self._pattern.columns], axis=1)
+        return sparse_matrix(fit.jacobian, indices, self._pattern.shape)
 
     def init(self, x: Array) -> Any:
-        m, n = self.pattern.shape
+        m, n = self._pattern.shape
         sizes = {None: (), "factorized": (m, n), "sr1": (n,)}.get(self.correction)
         sizes = self._support.rows.shape if sizes is None else sizes
         learnt = tuple(jnp.zeros(size, x.dtype) for size in sizes)
@@ -169,7 +174,7 @@ class SparseGaussNewton(LeastSquaresMethod, Structured, Newton):
     def _weighted(self, fit: Fit) -> Array:
         if (root := fit.root) is None:
             return fit.jacobian
-        return fit.jacobian * gather(root, self.pattern.rows)
+        return fit.jacobian * gather(root, self._pattern.rows)
 
     def learn(self, state: SparseGaussNewtonState, pair: Pair) -> Any:
         return lax.cond(
@@ -179,7 +184,7 @@ class SparseGaussNewton(LeastSquaresMethod, Structured, Newton):
     def _at(self, state: SparseGaussNewtonState, pair: Pair) -> Any:
         assert pair.point is not None
         entries = self._weighted(pair.point.local)
-        norms = jnp.sqrt(self.pattern.transposed().row_sums(entries * entries))
+        norms = jnp.sqrt(self._pattern.transposed().row_sums(entries * entries))
         norms = jnp.maximum(jnp.where(pair.usable, state.norms, 0), norms)
         if self.correction is None:
             return state._replace(norms=norms)
@@ -233,8 +238,8 @@ class SparseGaussNewton(LeastSquaresMethod, Structured, Newton):
         assert pair.point is not None
         if self.correction == "partitioned":
             return (self._element_hessians(learnt[0], pair),)
-        s, y, transposed = pair.s, pair.y, self.pattern.transposed()
-        image = self.pattern.times(entries, s)
+        s, y, transposed = pair.s, pair.y, self._pattern.transposed()
+        image = self._pattern.times(entries, s)
         if self.correction == "factorized":  # (4.18): A = J + uz'
             u = image / length(image)
             return u, y / jnp.sqrt(pair.b) - transposed.times(entries, u)
@@ -249,7 +254,7 @@ class SparseGaussNewton(LeastSquaresMethod, Structured, Newton):
     def _element_hessians(self, hessians: Array, pair: Pair) -> Array:
         """(4.15), from T_k = 0: the survey's T_k = I would depend on the units."""
         old, new = pair.previous, pair.point
-        pattern, blocks = self.pattern, self._support
+        pattern, blocks = self._pattern, self._support
         assert old is not None and new is not None
         sums, eps = pattern.row_sums, epsilon(pair.s)
         s, x = gather(pair.s, pattern.columns), gather(new.x, pattern.columns)
@@ -263,7 +268,11 @@ class SparseGaussNewton(LeastSquaresMethod, Structured, Newton):
 
     def operator(self, state: SparseGaussNewtonState, point: Point | None) -> Operator:
         assert point is not None
-        fit, pattern, transposed = point.local, self.pattern, self.pattern.transposed()
+        fit, pattern, transposed = (
+            point.local,
+            self._pattern,
+            self._pattern.transposed(),
+        )
         entries = self._weighted(fit)
         learnt = select(state.corrected, state.learnt, zeros_like(state.learnt))
         if self.correction == "partitioned":  # (4.16)

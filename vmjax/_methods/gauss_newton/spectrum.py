@@ -14,6 +14,7 @@ from jax import Array
 from vmjax._linalg.factorizations import singular
 from vmjax._linalg.vectors import combine, products
 
+# 1/|p| is nearly linear in lambda, and what is left of the excess is scaled away.
 NEWTON_STEPS = 4
 
 

@@ -34,7 +34,7 @@ from vmjax._methods.gauss_newton.units import as_units
 from vmjax._problem.problem import Point
 from vmjax._problem.residuals import FitProblem, rows
 
-# The share of |r| below which a variable is dead.
+# The share of |r| below which a variable is dead. A false alarm costs a short walk.
 DEAD = 0.01
 # A walk reaches 3^26 = 2.5e12 times the start, or that fraction of it; and 1 at least.
 RATIO, RUNGS = 3.0, 26
@@ -91,9 +91,8 @@ def _crossing(problem: FitProblem, point: Point) -> Array:
     """The nonlinear variables whose sign the Gauss-Newton step would change."""
     (r, columns), x = weighted(point.local), point.x
     units, size = as_units(row_norms(columns)), as_units(length(r))
-    triangle = triangular_factor(jnp.vstack([columns / units[:, None], r / size]))[
-        : x.size
-    ]
+    stack = jnp.vstack([columns / units[:, None], r / size])
+    triangle = triangular_factor(stack)[: x.size]
     model = spectrum.decompose(triangle[:, :-1], triangle[:, -1], problem.eps)
     end = x + spectrum.newton_step(model) * (size / units)
     nonlinear = np.isin(np.arange(x.size), problem.linear, invert=True)

@@ -4,7 +4,7 @@ The direction handed on is p+ times the step that would be exact if f curved alo
 as it did along s. So a line search may start from t = 1, as for every other method.
 """
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,9 +16,7 @@ from vmjax._methods.protocol import Method, Pair
 from vmjax._methods.traits import InBox, Steps, Traits
 from vmjax._problem.problem import Point
 
-_BETAS = ("polak-ribiere", "fletcher-reeves", "hestenes-stiefel", "hager-zhang")
-
-# Restart from -g unless -g'p is this share of g'g.
+# Restart from -g unless -g'p is this share of g'g. An exact search makes it 1.
 _DESCENT = 0.01
 
 _Beta = Literal["polak-ribiere", "fletcher-reeves", "hestenes-stiefel", "hager-zhang"]
@@ -49,7 +47,7 @@ class NonlinearCG(Method):
     traits = Traits(steps=Steps.ACCURATE_LINE, in_box=InBox.NEVER)
 
     def __post_init__(self) -> None:
-        check_choice("beta", self.beta, _BETAS)
+        check_choice("beta", self.beta, get_args(_Beta))
 
     def init(self, x: Vector) -> NonlinearCGState:
         one = jnp.ones((), vectors.dtype_of(x))

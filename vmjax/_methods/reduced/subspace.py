@@ -1,6 +1,6 @@
 """The choices that make each subspace method, and the user's class."""
 
-from typing import Literal, Self
+from typing import Literal, Self, get_args
 
 import jax.numpy as jnp
 
@@ -19,6 +19,8 @@ from vmjax._methods.reduced.iteration import Rules, SubspaceState
 from vmjax._methods.traits import InBox, Traits
 from vmjax._problem.layout import Layout
 
+# Twenty vectors take the memory of the ten pairs of L-BFGS. A tolerance of 1e-4 spoils
+# a basis that is kept only as R.
 _GCG = Rules(20, "steps", "first", 0.1, "skip", "oldest", 1.0)
 VARIANTS = {
     "subspace-bfgs": Rules(100, "gradients", "geometric", 0.1, "skip", "restart", 1.0),
@@ -26,20 +28,6 @@ VARIANTS = {
     "gcg-restart": _GCG._replace(dependent="restart"),
     "gcg-scaled": _GCG._replace(scaling="geometric"),
     "reduced-hessian": Rules(20, "steps", "latest", 0.1, "skip", "hessian", 1.0),
-}
-
-CHOICES = {
-    "basis": ("steps", "gradients", "orthonormal"),
-    "scaling": ("first", "geometric", "latest", "none"),
-    "dependent": ("skip", "restart", "exchange", "tilt"),
-    "discard": (
-        "oldest",
-        "hessian",
-        "restart",
-        "qr",
-        "reflect-oldest",
-        "reflect-least",
-    ),
 }
 
 _Variant = Literal[
@@ -51,6 +39,14 @@ _Dependent = Literal["skip", "restart", "exchange", "tilt"]
 _Discard = Literal[
     "oldest", "hessian", "restart", "qr", "reflect-oldest", "reflect-least",
 ]  # fmt: skip
+
+
+CHOICES = {
+    "basis": get_args(_Basis),
+    "scaling": get_args(_Scaling),
+    "dependent": get_args(_Dependent),
+    "discard": get_args(_Discard),
+}
 
 
 @settings

@@ -5,7 +5,7 @@ letters. An iteration reads A once, for Ag+, and rewrites it once.
 """
 
 import math
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,6 +26,7 @@ from vmjax._methods.traits import Traits
 from vmjax._methods.updates import count, rank_two
 from vmjax._problem.layout import Layout
 
+# The paper's choice.
 EARLY_UPDATES = 6
 
 _Shift = Literal["free", "clipped", "clipped-early"]
@@ -76,7 +77,7 @@ class ShiftedBroyden(Method):
 
     def __post_init__(self) -> None:
         check_nonnegative("eta", self.eta)
-        check_shift(self.shift, ("free", "clipped", "clipped-early"))
+        check_shift(self.shift, get_args(_Shift))
         if isinstance(self.scaling, str):
             check_choice("scaling", self.scaling, ("shift",))
         else:

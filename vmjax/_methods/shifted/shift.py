@@ -18,6 +18,7 @@ from vmjax._core.settings import check_between, check_choice
 from vmjax._linalg.vectors import dot, epsilon
 from vmjax._methods.protocol import Pair
 
+# (3.11).
 LEAST_SHIFT, MOST_SHIFT = 0.2, 0.8
 
 

@@ -17,7 +17,8 @@ from vmjax._problem.problem import Point
 
 # A difference is trusted if it is this many times the rounding error of its terms.
 SIGNAL = 16
-# The shifts that are tried on an indefinite B, as multiples of its diagonal.
+# The shifts that are tried on an indefinite B, as multiples of its diagonal. The first
+# hardly bends the step, and with the last it is the diagonal's: a dozen tries in all.
 FIRST_SHIFT, SHIFT_GROWTH, LAST_SHIFT = 1e-4, 4, 1e3
 
 

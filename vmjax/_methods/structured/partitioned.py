@@ -12,7 +12,6 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import (
     array_field,
     check_between,
@@ -33,6 +32,7 @@ from vmjax._methods.structured.base import (
     gather,
     scatter,
 )
+from vmjax._problem.leaves import is_traced
 from vmjax._problem.objective import Evaluate, Objective
 from vmjax._problem.problem import Point
 from vmjax._problem.separable import Separable
@@ -214,7 +214,7 @@ class Partitioned(Structured):
                 f"raise the limit with vmjax.Partitioned(max_size={size})."
             )
         method, n = updated(self, _places=places), objective.layout.size
-        if not any(map(is_tracer, places)):
+        if not is_traced(places):
             method = updated(method, _band=Band.find(*elements.couplings(places, n), n))
         if objective.layout.whole is not objective.layout:
             method = updated(method, _holds=True)

@@ -17,10 +17,12 @@ from jax import Array
 from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, settings
 from vmjax._methods.structured.base import gather, scatter
+from vmjax._problem.leaves import is_traced
 from vmjax._problem.tracing import Traced
 
 # Detection holds a Python set for each row, so a dense matrix would exhaust memory.
 MAX_DETECTED_COLUMN = 1000
+# With its two indices an entry takes 16 bytes: 1.6 GB.
 MAX_ENTRIES = 100_000_000
 
 
@@ -73,7 +75,7 @@ def check_entries(count: int, what: str, advice: str) -> None:
 
 def read(given: Any, shape: tuple[int, int]) -> Pattern:
     """The stored entries of a sparse matrix, or the nonzeros of a dense one."""
-    if any(is_tracer(leaf) for leaf in jax.tree.leaves(given)):
+    if is_traced(given):
         raise TypeError(
             "pattern must be known while tracing: build it outside jit, and close "
             "over it instead of passing it as an argument."

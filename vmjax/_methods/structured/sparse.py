@@ -1,13 +1,13 @@
 """Methods that keep a sparse B: section 3.1 of Luksan and Spedicato (2000)."""
 
 import dataclasses
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, cast, get_args
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vmjax._core.jax_compat import is_tracer
 from vmjax._core.settings import array_field, check_choice, settings, updated
+from vmjax._core.types import Sparsity
 from vmjax._linalg.banded import Band
 from vmjax._linalg.vectors import dot, max_abs
 from vmjax._methods.newton.exact import hessian_at
@@ -20,6 +20,7 @@ from vmjax._methods.structured.patterns import Pattern
 from vmjax._methods.traits import Traits
 from vmjax._methods.updates import count
 from vmjax._problem.layout import Layout
+from vmjax._problem.leaves import is_traced
 from vmjax._problem.objective import Evaluate, Objective
 from vmjax._problem.problem import Point
 from vmjax._problem.separable import Separable
@@ -87,7 +88,7 @@ class SparseHessian(Structured, Newton):
     """
 
     update: _Update | str = "newton"
-    pattern: Any = array_field()
+    pattern: Sparsity | None = array_field()
     cg_tol: float = 1e-3
     max_products: int = 1000
     _colouring: Any = array_field()
@@ -95,8 +96,13 @@ class SparseHessian(Structured, Newton):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("update", self.update, (*_RULES, "tuma", "newton"))
+        check_choice("update", self.update, get_args(_Update))
         self.check_differences()
+
+    @property
+    def _pattern(self) -> Pattern:
+        """`pattern`, once it has been read or detected."""
+        return cast(Pattern, self.pattern)
 
     @property
     def second_order(self) -> bool:
@@ -156,18 +162,18 @@ class SparseHessian(Structured, Newton):
                 f'"{self.update}", pattern=...). To have it detected, call '
                 "vmjax.minimize, or in Optax pass objective=fun."
             )
-        entries = jnp.zeros(self.pattern.rows.shape, x.dtype)
+        entries = jnp.zeros(self._pattern.rows.shape, x.dtype)
         zero = jnp.zeros((), jnp.int32)
         if self.differences:
             return ProbedSparseState(entries, zero, blank_probing(x))
         return SparseHessianState(entries, zero, jnp.zeros_like(zero))
 
     def operator(self, state: SparseHessianState, point: Point | None) -> Operator:
-        pattern, entries = self.pattern, state.entries
+        pattern, entries = self._pattern, state.entries
         return Operator(lambda v: pattern.times(entries, v), pattern.diagonal(entries))
 
     def parts(self, state: SparseHessianState) -> list[tuple[Array, Array, Array]]:
-        return [(state.entries, self.pattern.rows, self.pattern.columns)]
+        return [(state.entries, self._pattern.rows, self._pattern.columns)]
 
     def learn(self, state: SparseHessianState, pair: Pair) -> SparseHessianState:
         if self.update not in _RULES and pair.problem is None:
@@ -196,7 +202,7 @@ class SparseHessian(Structured, Newton):
 
     def _first(self, pair: Pair) -> Array:
         """B after a reset. It also stands in for entries that are not finite."""
-        i, j = self.pattern.rows, self.pattern.columns
+        i, j = self._pattern.rows, self._pattern.columns
         return jnp.where(i == j, gather(first_diagonal(pair), i), 0)
 
     def probe(
@@ -211,7 +217,7 @@ class SparseHessian(Structured, Newton):
         assert pair.point is not None
         s, y = beside.x - pair.point.x, beside.g - pair.point.g
         colour = state.probing.probes
-        entries = self._colouring.read(self.pattern, state.entries, colour, s, y)
+        entries = self._colouring.read(self._pattern, state.entries, colour, s, y)
         entries = jnp.where(jnp.isfinite(entries), entries, self._first(pair))
         return state._replace(entries=entries)
 
@@ -219,15 +225,15 @@ class SparseHessian(Structured, Newton):
         """B, multiplied by b / c before its first update."""
         unit = max_abs(pair.s)
         s = pair.s / unit
-        factor = dot(s, pair.y / unit) / dot(s, self.pattern.times(state.entries, s))
+        factor = dot(s, pair.y / unit) / dot(s, self._pattern.times(state.entries, s))
         wanted = (state.updates == 0) & (factor > 0) & jnp.isfinite(factor)
         return state.entries * jnp.where(wanted, factor, 1)
 
     def _project(
         self, rule: projections.Rule, entries: Array, s: Array, y: Array, x: Any
     ) -> Array:
-        r = y - self.pattern.times(entries, s)
-        return entries + projections.correction(rule, self.pattern, s, r, x)
+        r = y - self._pattern.times(entries, s)
+        return entries + projections.correction(rule, self._pattern, s, r, x)
 
     def _updated(self, entries: Array, pair: Pair) -> Array:
         if self.update == "tuma":
@@ -264,7 +270,7 @@ class SparseHessian(Structured, Newton):
 
 def _of_elements(objective: Objective) -> Pattern:
     places, n = elements.positions(objective), objective.layout.size
-    if any(is_tracer(place) for place in places):
+    if is_traced(places):
         raise TypeError(
             "A sparse method cannot take its pattern from traced indices. Close over "
             'them, give it a pattern, or use method="partitioned".'

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,15 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from vmjax._api.constrained import ConstrainedResult, assemble_constrained
+from vmjax._api.scipy.host import Host
 from vmjax._api.scipy.objective import HostObjective, Precision
-from vmjax._api.scipy.options import Options
 from vmjax._api.solve import begin
 from vmjax._constraints import forms
 from vmjax._constraints.common import ConstrainedLoop
-from vmjax._core.status import RUNNING, Status
-from vmjax._loop import stopping
+from vmjax._core.status import Status
 from vmjax._loop.state import Run
-from vmjax._loop.stopping import Evidence
 from vmjax._problem.layout import Layout
 from vmjax._problem.problem import Point
 
@@ -87,23 +84,18 @@ def _tell_and_ask(loop: ConstrainedLoop, run: Run, *new: Any) -> tuple[Run, Any,
 
 
 def solve_on_host(
-    constraints: list[HostConstraint],
-    bounds: Any,
-    objective: HostObjective,
-    x: np.ndarray,
-    options: Options,
-    hear: Callable[[Any, float], Any],
-    as_the_user: Callable[[], Any],
+    host: Host, bounds: Any, constraints: list[HostConstraint]
 ) -> tuple[Any, Layout, Run]:
+    objective, options, x = host.objective, host.options, host.start
     shapes = [one.shapes for one in constraints]
-    limits = forms.with_limits([one.given for one in constraints], shapes, x.dtype)
+    bare = forms.with_limits([one.given for one in constraints], shapes, x.dtype)
     loop, layout = assemble_constrained(
-        None, x, (), constraints=limits, bounds=bounds, **options.for_constraints()
+        None, x, (), constraints=bare, bounds=bounds, **options.for_constraints()
     )
     objective.begins_coarse = False
 
     def evaluate(x: np.ndarray) -> tuple[Any, ...]:
-        with as_the_user():
+        with host.as_the_user():
             f, g = objective(x)
             values = [one.values(x) for one in constraints]
             both = zip(constraints, values, strict=True)
@@ -127,20 +119,12 @@ def solve_on_host(
             loop = jax.device_put(loop)
         run, trial, codes = _tell_and_ask(loop, run or _start(loop, layout, x), *new)
         assert run is not None
-        (status, nit), interrupted = np.asarray(codes).tolist(), False
+        status, nit = np.asarray(codes).tolist()
         if nit > done:
-            done, point = nit, run.state.point
-            try:
-                iterate = np.array(point.x), np.float64(point.f)
-                with as_the_user():
-                    hear(*iterate)
-            except StopIteration:
-                interrupted, status = True, RUNNING
-        spent = bool(objective.nfev >= options.maxfun)
-        if status != RUNNING or interrupted or spent:
-            evidence = Evidence(interrupted=interrupted, no_evaluations=spent)
-            status = stopping.status(evidence, standing=status)
-            return loop, layout, run._replace(status=status)
+            done = nit
+            host.announce(run.state.point.x, run.state.point.f)
+        if ended := host.ended(run, status):
+            return loop, layout, ended
         new = evaluate(np.array(trial))
 
 
