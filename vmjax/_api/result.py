@@ -114,7 +114,8 @@ class Result(Generic[X]):
     """The outcome of a solve: a pytree that passes through `jit`, `vmap` and `scan`.
 
     Attributes:
-        x: The best point found, with the structure and dtypes of `x0`.
+        x: The best point found, with the structure and dtypes of `x0`. With
+            constraints it is the last iterate.
         fun: The objective there.
         jac: Its gradient there, as `jax.grad` gives it; None at leaves that are
             not floating, and zero for what is fixed.

@@ -130,7 +130,7 @@ class Solver:
 
     Args:
         fun: `fun(x, *args)`, or None if the caller evaluates, by `ask` and `tell`.
-            The other arguments are those of `minimize`.
+            The other arguments mean what they do in `minimize`.
 
     Examples:
         >>> import jax.numpy as jnp, vmjax
