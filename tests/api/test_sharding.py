@@ -128,6 +128,18 @@ def test_sharded_data_with_a_plain_start_and_a_resumed_solve(kind):
     np.testing.assert_allclose(rest.x, data.mean(axis=0))
 
 
+@pytest.mark.parametrize("name", FAMILIES.values())
+@pytest.mark.slow(cases=1)
+def test_a_plain_leaf_beside_a_leaf_or_data_on_explicit_axes(name):
+    vector = on_mesh(START["vector"], P("a"), "Explicit")
+    options = {"method": name, "gtol": 1e-7}
+    mixed = vmjax.minimize(loss, {"vector": vector, "number": 0.0}, **options)
+    assert mixed.success and mixed.x["number"] == pytest.approx(1)
+    assert_sharded_like(mixed.x["vector"], vector)
+    mean = vmjax.minimize(lambda x: jnp.sum((vector - x) ** 2), 0.0, **options)
+    assert mean.x == pytest.approx(START["vector"].mean())
+
+
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
 @pytest.mark.slow(cases=1)
 def test_a_dense_method_returns_the_sharding_of_the_start(kind):

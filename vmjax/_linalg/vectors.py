@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import PartitionSpec
+from jax.sharding import PartitionSpec, reshard
 
 from vmjax._core import jax_compat
 
@@ -238,16 +238,29 @@ def read_row(stack: Stack, index: Array | int) -> Vector:
     )
 
 
+def _on_mesh_of(array: Array, other: Array) -> Array:
+    """An array that is on no mesh, replicated on that of `other` if it has one.
+
+    Explicit axes are part of a type. Sharded data or another leaf pass them on to a
+    plain leaf's step, and unlike arithmetic, a write takes no mixture.
+    """
+    own, sharding = jax.typeof(array).sharding, jax.typeof(other).sharding
+    if not (own.mesh.empty and sharding.mesh.explicit_axes):
+        return array
+    return reshard(array, sharding.update(spec=PartitionSpec()))
+
+
 def write_row(
     stack: Stack, index: Array | int, v: Vector, when: Array | None = None
 ) -> Stack:
     """Set a row in place; with `when`, only if that scalar holds."""
     if when is not None:
         v = select(when, v, read_row(stack, index))
-    return each(
-        lambda rows, part: lax.dynamic_update_index_in_dim(
+
+    def write(rows: Array, part: Array) -> Array:
+        rows, part = _on_mesh_of(rows, part), _on_mesh_of(part, rows)
+        return lax.dynamic_update_index_in_dim(
             rows, part, index, 0, allow_negative_indices=False
-        ),
-        stack,
-        v,
-    )
+        )
+
+    return each(write, stack, v)
