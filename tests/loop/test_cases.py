@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import solveh_banded
 
 import vmjax
 from tests.support import START, rosenbrock
@@ -55,6 +56,24 @@ def test_noise_from_cancellation_does_not_end_the_solve():
     )
     assert result.success
     np.testing.assert_allclose(result.x, 1, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_search_that_discovers_noise_is_made_again():
+    """In float32 each cosh - 1 keeps about one digit, while the gradient stays good."""
+    n, stiff, soft = 20_000, 1e3, 1e-2
+    target = np.sin(np.arange(n) / 500)
+    band = np.outer([-stiff, 2 * stiff + soft], np.ones(n))
+    band[1, [0, -1]] -= stiff
+
+    def chain(x):
+        springs = stiff * jnp.sum(jnp.cosh(jnp.diff(x)) - 1)
+        return springs + soft / 2 * jnp.sum((x - target) ** 2)
+
+    with jax.enable_x64(False):
+        result = vmjax.minimize(chain, jnp.zeros(n))
+    assert result.success
+    np.testing.assert_allclose(result.x, solveh_banded(band, soft * target), atol=0.05)
 
 
 @pytest.mark.parametrize("search", [None, vmjax.Backtracking()])

@@ -41,6 +41,8 @@ def test_a_start(phase, finite, unchanged, event):
 )
 def test_a_trial(accept, failed, replans, event):
     assert machine.after_trial(accept, failed, replans) == event
+    noisy = event if accept or replans else Event.NOISY
+    assert machine.after_trial(accept, failed, replans, noisier=YES) == noisy
 
 
 @pytest.mark.parametrize(

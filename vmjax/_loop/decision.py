@@ -55,13 +55,16 @@ def decide(
     accept = verdict.accept
     if limits.gtol is not None:
         accept |= probe.arrived(trial, new.sizes, limits)
+    # An examination's probe may be long, and so no neighbour.
+    beside = seen if exam is None else searching
+    trend = floor.note_trial(eps, state.trend, state.sizes, trial, beside)
+    # Twice the noise that the trial was judged by, so that this cannot recur for ever.
+    noisier = floor.SCATTERS * trend.scatter > 2 * trial.noise
+    tried = machine.after_trial(accept, verdict.failed, control.replans, noisier)
     event, saddle = when(
         ~searching,
         lambda: _after_other(run, new, trial, limits, eps, live),
-        (
-            machine.after_trial(accept, verdict.failed, control.replans),
-            jnp.bool_(False),
-        ),
+        (tried, jnp.bool_(False)),
     )
     act = machine.actions(event)
 
@@ -77,9 +80,6 @@ def decide(
         not_finite=bad_start | (stuck & ~finite),
         stuck=stuck,
     )
-    # An examination's probe may be long, and so no neighbour.
-    beside = seen if exam is None else searching
-    trend = floor.note_trial(eps, state.trend, sizes, trial, beside)
     trend = floor.note_restart(trend, act.reset)
     noted = floor.note_step(eps, trend, f, sizes, control.monotone, limits)
     trend = select(act.count, noted._replace(doubt=_doubt(trial, trend.doubt)), trend)

@@ -19,6 +19,9 @@ from vmjax._steps.protocol import Trial
 # How many restarts in a row may bring no real progress: one of each kind that
 # `first_step.py` makes.
 MOST_STRIKES = 2
+# The noise in f, as a multiple of the largest jump that was seen: tiny steps change few
+# of its terms, and a long one changes all.
+SCATTERS = 8
 # Marks `Trend.restarts` once a solve has left a saddle: stored states have no room.
 LEFT_SADDLE = 2**30
 
@@ -79,7 +82,7 @@ def noise(eps: float, f: Array, sizes: Sizes, scatter: Any = 0) -> Array:
     magnitude = jnp.abs(f).astype(sizes.g.dtype)
     # f is a sum whose terms may cancel, so the last third of its digits is not trusted.
     expected = eps ** (2 / 3) * magnitude + 4 * eps * sizes.sensitivity
-    return expected + 8 * scatter
+    return expected + SCATTERS * scatter
 
 
 def note_trial(

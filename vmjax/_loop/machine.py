@@ -25,6 +25,7 @@ class Event(enum.IntEnum):
     STEP = enum.auto()  # a trial that is accepted
     RETRY = enum.auto()  # one that is not: try another along the same line
     REVISE = enum.auto()  # one that is not: learn from it, and plan anew
+    NOISY = enum.auto()  # one that shows more noise in f than was known: search anew
     FAILURE = enum.auto()  # one after which the step control gives up
     MEASURE = enum.auto()  # a probe that calls for another
     NUDGE = enum.auto()  # a probe that is taken as a step
@@ -50,6 +51,7 @@ TABLE = {
     Event.BAD_START: {"move"},
     Event.STEP: {"move", "count", "learn", "replan"},
     Event.REVISE: {"learn", "replan"},
+    Event.NOISY: {"replan"},
     Event.NUDGE: {"move", "count", "replan"},
     Event.GAIN: {"move", "count", "reset", "replan"},
     Event.RESTART: {"reset", "replan"},
@@ -76,9 +78,13 @@ def after_start(phase: Array, finite: Array, unchanged: Array) -> Array:
     )
 
 
-def after_trial(accept: Array, failed: Array, replans: bool) -> Array:
+def after_trial(
+    accept: Array, failed: Array, replans: bool, noisier: Any = False
+) -> Array:
+    """A line search that took noise for a rise has a false bracket, and would fail."""
     again = Event.REVISE if replans else Event.RETRY
-    cases = (accept, Event.STEP), (failed, Event.FAILURE)
+    misled = False if replans else noisier
+    cases = (accept, Event.STEP), (misled, Event.NOISY), (failed, Event.FAILURE)
     return first_that_holds(*cases, otherwise=again)
 
 

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from vmjax._linalg import vectors
 from vmjax._linalg.vectors import Vector, each, negligible
+from vmjax._loop.floor import SCATTERS
 from vmjax._loop.state import Examination, State
 from vmjax._problem.problem import Problem
 
@@ -52,4 +53,4 @@ def least_gain(eps: float, state: State, exam: Examination) -> Array:
     size = jnp.abs(state.point.f).astype(exam.level.dtype)
     # Several roundings: the last is in both values, and an alarm costs a restart.
     rounded = 8 * negligible(eps) * size + 4 * negligible(eps) ** 2 * exam.energy
-    return rounded + 8 * state.trend.scatter
+    return rounded + SCATTERS * state.trend.scatter
