@@ -24,7 +24,11 @@ from vmjax._linalg.vectors import (
 )
 from vmjax._methods.gauss_newton import corrections, geodesic, spectrum
 from vmjax._methods.gauss_newton.active_set import free_variables, step_in_box
-from vmjax._methods.gauss_newton.floor import NEGLIGIBLE_GAIN, rounding_floor
+from vmjax._methods.gauss_newton.floor import (
+    NEGLIGIBLE_GAIN,
+    rounding_floor,
+    still_gains,
+)
 from vmjax._methods.gauss_newton.projection import linear_step
 from vmjax._methods.gauss_newton.protocol import LeastSquaresMethod
 from vmjax._methods.gauss_newton.spectrum import Spectrum
@@ -210,6 +214,8 @@ class GaussNewton(LeastSquaresMethod):
 
         model = spectrum.decompose(a, q, eps)
         settled, noise = rounding_floor(pair, free, model)
+        d = spectrum.newton_step(model) / units
+        settled &= ~still_gains(pair, model, state.spectrum, d)
         rest = learnt, corrected, state.stale, settled, noise, state.nhev
         return GaussNewtonState(norms, state.bending, free, a, q, model, *rest)
 

@@ -23,6 +23,20 @@ def _singular_root(misfit: Array, size: Array, model: Spectrum) -> Array:
     return singular & (misfit <= SINGLE * size) & (length(model.c) >= 0.99 * misfit)
 
 
+def still_gains(pair: Pair, model: Spectrum, before: Spectrum, d: Array) -> Array:
+    """Whether the Gauss-Newton step d is worth a trial, though rounding may explain it.
+
+    |J||x| overrates the noise if a variable has a large offset, as a peak at 5 GHz has:
+    that one cannot move finely, but the others can. So the solve goes on while d
+    matters to the cost and to a variable that is not about zero, and c still shrinks.
+    """
+    assert pair.point is not None and pair.problem is not None
+    x, c, r = abs(pair.point.x), length(model.c), length(weighted(pair.point.local)[0])
+    moves = jnp.any((abs(d) > pair.problem.eps**0.5 * x) & (abs(d) < x / 2))
+    shrinks = pair.reset | (c < 0.9 * length(before.c))
+    return moves & shrinks & (c > NEGLIGIBLE_GAIN**0.5 * r)
+
+
 def rounding_floor(pair: Pair, free: Array, model: Spectrum) -> tuple[Array, Array]:
     """Whether rounding explains the model's step, and the noise in f.
 
