@@ -1,5 +1,6 @@
 """SciPy code that runs unchanged, with JAX's 64-bit mode off."""
 
+import itertools
 import pickle
 
 import jax
@@ -248,3 +249,15 @@ def test_as_the_local_method_of_a_global_search(search, options):
     local = {"method": vmjax.as_scipy(), "bounds": [(-2, 2)] * 2}
     result = search(rosen, [(-2, 2.5)] * 2, minimizer_kwargs=local, **options)
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+def test_one_failed_call_does_not_fail_a_solve_on_differences():
+    def solve(failing):
+        calls = itertools.count(1)
+        return minimize(
+            lambda x: np.nan if next(calls) == failing else rosen(x), bounds=BOX
+        )
+
+    for failing in range(2, solve(0).nfev + 1):
+        result = solve(failing)
+        assert result.success and result.fun == pytest.approx(0.25), failing

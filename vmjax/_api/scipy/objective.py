@@ -11,6 +11,10 @@ import numpy as np
 _SINGLE, _DOUBLE = (float(np.finfo(kind).eps) for kind in (np.float32, np.float64))
 
 
+# Offsets for a difference, as shares of the first: the other side, and then nearer.
+_SPARES = (-1, 0.5, -0.5, 0.25, -0.25)
+
+
 def _fits_single(values: Any) -> bool:
     with np.errstate(all="ignore"):
         return bool(np.all(np.asarray(values, np.float32) == np.asarray(values, float)))
@@ -67,11 +71,12 @@ class HostObjective:
     nfev: int = 0
     njev: int = 0
 
-    def __call__(self, x: np.ndarray) -> tuple[Any, np.ndarray]:
+    def __call__(self, x: np.ndarray, f: Any = None) -> tuple[Any, np.ndarray]:
+        """The value, unless it is given, and the gradient."""
         self.njev += 1
         if self.traceable:
             return self._by_jax(x)
-        f = self._value(x)
+        f = self._value(x) if f is None else f
         if self.jac is not None:
             return f, _as_gradient(self.jac(x.copy(), *self.args), x)
         if self.traceable:
@@ -138,17 +143,27 @@ class HostObjective:
         self, value: Callable[[np.ndarray], Any], x: np.ndarray, f: Any, eps: float
     ) -> np.ndarray:
         """A row of slopes for each variable, of a function that is `f` at x."""
-        places = [np.clip(x + h, self.lower, self.upper) for h in self._offsets(x, eps)]
+        offsets = self._offsets(x, eps)
+        # Where the function fails at an offset, the next of these stands in.
+        spares = [share * offsets[0] for share in _SPARES]
+        places = [np.clip(x + h, self.lower, self.upper) for h in offsets + spares]
         g, moved = np.zeros((x.size, *np.shape(f))), x.copy()
         for i, start in enumerate(x.tolist()):
-            values = {}
-            for place in places:
+            values: dict[float, Any] = {}
+            tried, failed = {0.0}, 0  # A fixed variable has no room at all.
+            for k, place in enumerate(places):
                 moved[i] = place[i]
                 h = float(place[i]) - start
-                if h != 0:  # A fixed variable has no slope that can be measured.
-                    values[h] = value(moved)
+                wanted = k < len(offsets) or (failed and len(values) < len(offsets))
+                if h in tried or not wanted:
+                    continue
+                tried.add(h)
+                if np.isfinite(found := value(moved)).all():
+                    values[h] = found
+                else:
+                    failed += 1
             moved[i] = start
-            g[i] = _slope(f, values)
+            g[i] = _slope(f, values) if values or not failed else np.nan
         return g
 
 

@@ -37,9 +37,9 @@ def solve_on_host(host: Host, bounds: Any) -> tuple[Loop, Layout, Run]:
     chosen = options.for_minimize(x.size)
     loop, layout = assemble(None, x, (), bounds=bounds, asks=True, **chosen)
 
-    def evaluate(x: np.ndarray) -> Point:
+    def evaluate(x: np.ndarray, f: Any = None) -> Point:
         with host.as_the_user():
-            f, g = objective(x)
+            f, g = objective(x, f)
         return Point(x, f, g)
 
     def as_precise(loop: Loop) -> Loop:
@@ -72,8 +72,10 @@ def solve_on_host(host: Host, bounds: Any) -> tuple[Loop, Layout, Run]:
         doubted = flat or (status == RUNNING and phase != SEARCH and not met)
         if objective.coarse and doubted and not host.must_stop:
             # Forward differences have done what they can. Go on with better ones.
-            objective.coarse, trial = False, run.state.point.x
-            run = _start(loop, layout, trial, run.state)._replace(nit=run.nit)
+            objective.coarse, point = False, run.state.point
+            new = evaluate(np.array(point.x), np.float64(point.f))
+            run = _start(loop, layout, new.x, run.state)._replace(nit=run.nit)
         elif ended := host.ended(run, status, met):
             return loop, layout, ended
-        new = evaluate(np.array(trial))
+        else:
+            new = evaluate(np.array(trial))
