@@ -203,7 +203,10 @@ def test_as_scipy_takes_each_kind_of_jacobian_and_names_what_is_infeasible():
     constraints[1] = optimize.LinearConstraint(np.ones(4), 21, 21)
     result = by_scipy(constraints, jac=jax.grad(fun))
     assert (result.status, result.maxcv) == (4, 1)
-    assert "constraints[1]" in result.message
+    assert result.message.endswith("Violated: constraints[1] by 1.")
+    apart = [optimize.LinearConstraint(np.ones(4), c, c) for c in (8, 12)]
+    message = by_scipy(apart, jac=jax.grad(fun)).message
+    assert message.endswith("Violated: constraints[0] by 2, constraints[1] by 2.")
     with pytest.raises(ValueError, match=r"jac of constraints\[0\].* 1 x 4"):
         by_scipy({"type": "eq", "fun": square, "jac": lambda x: x[:2]})
 

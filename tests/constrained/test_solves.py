@@ -141,8 +141,9 @@ def test_infeasible(method, case):
             assert_allclose(result.maxcv / units[1], least, rtol=1e-4)
         elif least:  # It only estimates the weights of the constraints.
             assert 0.999 * least <= result.maxcv / units[1] <= 2 * least
+        assert np.isnan(result.multipliers).all()
     if case == "a negative square":
-        assert "is 1e-09, in entry 1 of constraints[0]." in result.message
+        assert "Violated: entry 1 of constraints[0] by 1e-09." in result.message
 
 
 @BOTH

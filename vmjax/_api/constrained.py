@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -32,6 +32,9 @@ from vmjax._problem.order import in_order
 from vmjax._problem.problem import Point, Problem
 from vmjax._problem.tracing import compiled
 
+# Of the largest violation, in like units. Smaller ones are what a solve leaves over.
+_SHARE = 1e-3
+
 
 @settings
 class ConstrainedResult(Result[X]):
@@ -39,7 +42,7 @@ class ConstrainedResult(Result[X]):
 
     multipliers: Array = array_field()
     maxcv: Array = array_field()
-    _worst: Array = array_field()  # the place of that violation among all values
+    _violations: Array = array_field()
     _scales: Scales = array_field()
     _names: tuple[tuple[str, int], ...] = ()
 
@@ -48,17 +51,19 @@ class ConstrainedResult(Result[X]):
         text = super().message
         if np.ndim(self.status) or self.status != int(Status.INFEASIBLE):
             return text
-        return f"{text} {self.culprit()}"
+        return f"{text} Violated: {', '.join(self._culprits())}."
 
-    def culprit(self) -> str:
-        """A sentence that names the constraint which is violated most."""
-        entry = int(self._worst)
+    def _culprits(self) -> Iterator[str]:
+        """Each constraint with a share in the conflict, and its largest violation."""
+        violations, start = np.asarray(self._violations), 0
+        shares = violations * np.asarray(self._scales.weights)
         for name, count in self._names:
-            if entry < count:
+            own = shares[start : start + count]
+            if count and own.max() >= _SHARE * shares.max():
+                entry = int(own.argmax())
                 place = f"entry {entry} of {name}" if count > 1 else name
-                return f"The largest violation is {float(self.maxcv):.3g}, in {place}."
-            entry -= count
-        return ""
+                yield f"{place} by {violations[start + entry]:.3g}"
+            start += count
 
     def _summary(self) -> dict[str, str]:
         return {**super()._summary(), "maxcv": f"{np.max(self.maxcv):.3g}"}
@@ -131,11 +136,12 @@ def with_constraints(
     """`result`, with what its last state says of the constraints."""
     local = state.point.local
     violations = abs(loop.constraints.violation(local.values))
+    infeasible = result.status == int(Status.INFEASIBLE)
     return ConstrainedResult(
         **vars(result),
-        multipliers=local.multipliers,
+        multipliers=jnp.where(infeasible, jnp.nan, local.multipliers),
         maxcv=jnp.max(violations),
-        _worst=jnp.argmax(violations),
+        _violations=violations,
         _scales=loop.scales(state),
         _names=loop.constraints.names,
     )
@@ -146,7 +152,9 @@ def with_derivatives(
 ) -> ConstrainedResult:
     """The identity, but for its derivatives. x is its floating leaves alone."""
     x, g = layout.join(solved.x), layout.pack(solved.jac, gradient=True)
-    found = Solution(Point(x, solved.fun, g, solved.aux), solved.multipliers)
+    unknown = jnp.isnan(solved.multipliers)  # They must not spoil a masked derivative.
+    known = jnp.where(unknown, 0, solved.multipliers)
+    found = Solution(Point(x, solved.fun, g, solved.aux), known)
     x0 = layout.join(layout.only_free(start))
     point, multipliers = differentiable(loop, x0, solved.status, solved._scales, found)
     return dataclasses.replace(
@@ -155,7 +163,7 @@ def with_derivatives(
         fun=point.f,
         jac=layout.unpack(point.g, gradient=True),
         aux=point.aux,
-        multipliers=multipliers,
+        multipliers=multipliers + jnp.where(unknown, jnp.nan, 0),
     )
 
 

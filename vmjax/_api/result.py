@@ -153,7 +153,8 @@ class Result(Generic[X]):
         """For each value of the constraints, the change in `fun` per unit of its limit.
 
         They come as one flat array, in the order given: positive at a lower limit,
-        negative at an upper one, and zero where neither holds x back.
+        negative at an upper one, and zero where neither holds x back. They are NaN if
+        the status is `INFEASIBLE`.
         """
         return jnp.zeros((*self.fun.shape, 0), self.fun.dtype)
 
