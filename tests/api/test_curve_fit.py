@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
-from vmjax import curve_fit
+from vmjax import Bounds, curve_fit
 
 T = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100])
 SIGMA, INDEX = 0.5 + 0.1 * np.arange(8), np.arange(8)
@@ -133,3 +133,47 @@ def test_robust_errors_match_the_spread_in_a_ragged_batch():
 def test_wrong_calls(options, error, words):
     with pytest.raises(error, match=words):
         curve_fit(**{"model": hill, "xdata": T, "ydata": Y, **options})
+
+
+@pytest.mark.parametrize("loss", ["linear", "soft_l1"])
+@pytest.mark.slow(cases=1)
+def test_a_position_with_a_large_offset_does_not_stop_the_rest_in_float32(loss):
+    def peak(t, height, position, width):
+        return height / (1 + ((t - position) / width) ** 2)
+
+    t = np.float32(5e9 + np.linspace(-1e6, 1e6, 150)).astype(float)
+    noise = 0.05 * np.random.default_rng(0).normal(size=(20, t.size))
+    spectra = peak(t, 2, 5.00012e9, 8e4) + noise
+    options = {"sigma": np.full(t.size, 0.05), "loss": loss, "method": "trf"}
+    with jax.enable_x64(False):
+        fit = jax.vmap(lambda y: curve_fit(peak, t, y, [1, 5.0001e9, 1e5], **options))
+        fits = jax.jit(fit)(spectra)
+        widths, errors = np.asarray(fits.x[:, 2]), np.asarray(fits.stderr[:, 2])
+    expected = [
+        scipy.optimize.curve_fit(peak, (t - 5e9) / 1e4, y, [2, 12, 8], **options)[0][2]
+        for y in spectra
+    ]
+    assert fits.success.all()
+    # float32 holds the position itself to a fifth of its standard error.
+    assert max(abs(widths - 1e4 * np.array(expected)) / errors) < 0.2
+    with pytest.raises(IndexError, match="one fit of a batch"):
+        fits[5]
+
+
+@pytest.mark.slow
+def test_known_errors_allow_for_what_a_robust_loss_gives_up():
+    """Huber's loss at 1.345 standard deviations has an efficiency of 95%."""
+    fit = curve_fit(
+        line, T, Y, sigma=2, absolute_sigma=True, loss="huber", f_scale=1.345
+    )
+    assert_allclose(fit.covariance, fit.unscaled_covariance / 0.95, rtol=1e-3)
+
+
+@pytest.mark.parametrize("p0", [None, {"b": 0.0, "a": 1.0}, [1, 0]], ids=type)
+@pytest.mark.slow(cases=1)
+def test_bounds_by_name(p0):
+    fit = curve_fit(line, T, Y, p0, bounds=Bounds(None, {"b": 0.25}))
+    found = (fit.x["a"], fit.x["b"]) if isinstance(p0, dict) else fit.x
+    assert_allclose(found, [np.mean(Y - 0.25 * T), 0.25])
+    with pytest.raises(ValueError, match=r"bounds names \['c'\]"):
+        curve_fit(line, T, Y, p0, bounds=({"c": 0}, None))

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vmjax._core.settings import check_choice
@@ -53,3 +54,16 @@ def value_and_slope(loss: Loss, z: Array) -> tuple[Array, Array]:
 
     values, pull = jax.vjp(rho, z)
     return values, pull(jnp.ones_like(values))[0]
+
+
+def normal_variance(loss: Loss, f_scale: Any, dtype: Any) -> Array:
+    """E psi^2 / (E psi')^2, for psi = rho' r and standard normal r.
+
+    A robust fit to such errors has this many times the variance of a plain one. By
+    parts, E psi' = E r psi. The sums run over log r, which suits any `f_scale`.
+    """
+    r = np.geomspace(1e-5, 8, 128).astype(dtype)
+    density = r * np.exp(-r * r / 2)
+    density /= density @ (r * r)
+    psi = r * value_and_slope(loss, jnp.square(r / jnp.asarray(f_scale, dtype)))[1]
+    return jnp.sum(density * psi * psi) / jnp.square(jnp.sum(density * r * psi))

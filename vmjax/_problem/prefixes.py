@@ -28,8 +28,8 @@ def spread(prefix: Any, tree: Any, name: str, blank: str) -> list[Any]:
         parts = top.flatten_up_to(prefix)
     except (ValueError, TypeError):
         raise ValueError(
-            f"{name} must be a pytree prefix of x0, with {blank}. x0 has {top} where "
-            f"{name} has {brief(prefix)}."
+            f"{name} must be a pytree prefix of x0, with {blank}. Where x0 has "
+            f"{top}, it has {brief(prefix)}."
         ) from None
     pairs = zip(parts, below, strict=True)
     return [leaf for part, child in pairs for leaf in spread(part, child, name, blank)]

@@ -18,7 +18,8 @@ from vmjax._api.types import CurveFitOptions, Function
 from vmjax._core.checks import transfers
 from vmjax._core.signatures import signature
 from vmjax._core.types import Numbers, PyTree
-from vmjax._problem.bounds import as_box
+from vmjax._problem import losses
+from vmjax._problem.bounds import Bounds, as_box
 from vmjax._problem.layout import Layout
 from vmjax._problem.leaves import is_array, is_floating
 from vmjax._problem.prefixes import brief
@@ -85,17 +86,27 @@ def _start(model: Callable[..., Any], p0: Any, bounds: Any) -> Any:
     return start
 
 
-def _by_name(fixed: Any, start: Any, names: tuple[str, ...]) -> Any:
-    """A dict for `fixed` may leave out what is free, and name entries of a vector."""
-    if not isinstance(fixed, Mapping):
-        return fixed
-    known = tuple(start) if isinstance(start, dict) else names
-    if unknown := [key for key in fixed if key not in known]:
+def _by_name(
+    given: Any, p0: Any, names: tuple[str, ...], option: str, blank: Any
+) -> Any:
+    """A dict may leave parameters out, and may name the entries of a vector."""
+    if not isinstance(given, Mapping):
+        return given
+    known = tuple(p0) if isinstance(p0, Mapping) else names
+    if unknown := [key for key in given if key not in known]:
         raise ValueError(
-            f"fixed names {unknown}, but the parameters are {list(known)}."
+            f"{option} names {unknown}, but the parameters are {list(known)}."
         )
-    full = {name: fixed.get(name, False) for name in known}
-    return full if isinstance(start, dict) else list(full.values())
+    full = {name: given.get(name, blank) for name in known}
+    return full if isinstance(p0, Mapping) else list(full.values())
+
+
+def _bounds_by_name(bounds: Any, p0: Any, names: tuple[str, ...]) -> Any:
+    sides = (bounds.lower, bounds.upper) if isinstance(bounds, Bounds) else bounds
+    pair = isinstance(sides, tuple | list) and len(sides) == 2
+    if not (pair and any(isinstance(side, Mapping) for side in sides)):
+        return bounds
+    return Bounds(*(_by_name(side, p0, names, "bounds", None) for side in sides))
 
 
 def _translated(options: dict[str, Any]) -> dict[str, Any]:
@@ -113,6 +124,12 @@ def _translated(options: dict[str, Any]) -> dict[str, Any]:
         if isinstance(options.get(name), str) and options[name] in theirs.split():
             del options[name]
     return options
+
+
+def _known_variance(options: dict[str, Any], dtype: Any) -> Any:
+    if (loss := losses.as_loss(options.get("loss", "linear"))) is None:
+        return np.ones((), dtype)
+    return losses.normal_variance(loss, options.get("f_scale", 1.0), dtype)
 
 
 @transfers
@@ -147,7 +164,8 @@ def curve_fit(
             `NOT_FINITE`. "omit" leaves those rows out of the fit and of the degrees
             of freedom, and gives them residuals of zero.
         **options: Those of `least_squares`, such as `bounds`, `fixed` and `loss`.
-            `fixed` may be a dict of just the names to hold. A function for `jac` is
+            `fixed`, and each side of `bounds`, may be a dict of just some names. With
+            `sigma`, `f_scale` counts standard deviations. A function for `jac` is
             called like the model, and returns its derivatives, a column for each.
 
     Returns:
@@ -164,14 +182,18 @@ def curve_fit(
     if not callable(model):
         raise TypeError(f"model must be a function of xdata; got {brief(model)}.")
     keywords = _translated(dict(options))
-    start = _start(model, p0, keywords.get("bounds"))
-    by_name, names = isinstance(start, dict), _names(model)
+    names, bounds = _names(model), keywords.get("bounds")
+    start = _start(
+        model, p0, _bounds_by_name(bounds, p0, names) if p0 is None else None
+    )
+    by_name = isinstance(start, dict)
     names = (
         ()
         if by_name or len(names) < len(start) or start.ndim > 1
         else names[: len(start)]
     )
-    keywords["fixed"] = _by_name(keywords.get("fixed"), start, names)
+    keywords["fixed"] = _by_name(keywords.get("fixed"), start, names, "fixed", False)
+    keywords["bounds"] = _bounds_by_name(bounds, start, names)
     layout = Layout.of(start, "p0")
     given = data.read(xdata, ydata, sigma, nan_policy, layout.dtype)
     shape = given.y.shape
@@ -207,4 +229,5 @@ def curve_fit(
     )
     result = least_squares(Padded(residuals, omitted, model), start, **keywords)
     names = () if layout.has_complex else names
-    return dataclasses.replace(result, _absolute=bool(absolute_sigma), _names=names)
+    variance = _known_variance(keywords, layout.dtype) if absolute_sigma else None
+    return dataclasses.replace(result, _variance=variance, _names=names)

@@ -72,26 +72,28 @@ class _Errors(NamedTuple):
     singular: Array
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "eps", "scaled"))
+@functools.partial(jax.jit, static_argnames=("layout", "eps"))
 def _errors(
     jacobian: Array,
     spread: Spread,
     unit: Any,
     omitted: Any,
+    variance: Any,
     layout: Layout,
     eps: float,
-    scaled: bool,
 ) -> _Errors:
     """The covariance and what goes with it, for any leading axes."""
     if jacobian.ndim > 2:
-        one = functools.partial(_errors, layout=layout, eps=eps, scaled=scaled)
-        return jax.vmap(one)(jacobian, spread, unit, omitted)
+        one = functools.partial(_errors, layout=layout, eps=eps)
+        return jax.vmap(one)(jacobian, spread, unit, omitted, variance)
     if layout.whole is not layout:
         jacobian = jacobian[:, layout.free]
     matrix, units, lost, rank = _invert(jacobian, spread.varied, eps)
     singular = rank < jnp.sum(spread.varied, dtype=jnp.int32)
     scales, unknown = 1 / units, lost
-    if scaled:
+    if variance is not None:
+        matrix *= variance.astype(matrix.dtype)
+    else:
         rows = len(jacobian) - (0 if omitted is None else omitted)
         freedom = (rows - rank).astype(matrix.dtype)
         matrix *= spread.squares / jnp.maximum(freedom, 1)
@@ -138,7 +140,7 @@ class LeastSquaresResult(Result[X]):
     _unit: Any = array_field()  # of the residuals, in `_spread` and `state`
     _omitted: Any = array_field()  # how many residuals stand for missing data
     _on_bound: Any = array_field()
-    _absolute: bool = False  # The residuals are known to have variance 1.
+    _variance: Any = array_field()  # s^2, if the errors of the data are known
     _names: tuple[str, ...] = ()
 
     @property
@@ -153,7 +155,8 @@ class LeastSquaresResult(Result[X]):
                 'form. If one fits in memory, solve from result.x with method="lm".'
             )
         arrays = self.jacobian, self._spread, self._unit, self._omitted
-        return _errors(*arrays, self._layout, self._eps, scaled and not self._absolute)
+        known = self._variance if scaled else np.ones(self.status.shape, np.float32)
+        return _errors(*arrays, known, self._layout, self._eps)
 
     @property
     def covariance(self) -> Array:
@@ -163,7 +166,8 @@ class LeastSquaresResult(Result[X]):
         infinite, as are all if no degree of freedom is left. Those of parameters
         that are fixed are zero. With a robust loss s^2 is Huber's
         sum(psi^2) / (m - rank) / mean(psi')^2, where psi = rho' r. After
-        `curve_fit(absolute_sigma=True)` it is 1.
+        `curve_fit(absolute_sigma=True)` it is what either gives for errors of
+        variance 1: 1 itself, or somewhat more with a robust loss.
         """
         return self._errors().covariance
 
@@ -190,6 +194,11 @@ class LeastSquaresResult(Result[X]):
         return iter((self.x, self.covariance))
 
     def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, int) and not -2 <= index < 2:
+            raise IndexError(
+                "A fit unpacks as (x, covariance). To pick one fit of a batch, use "
+                "jax.tree.map(lambda leaf: leaf[i], result)."
+            )
         return tuple(self)[index]
 
     def _summary(self) -> dict[str, str]:
