@@ -115,3 +115,14 @@ def test_refusals():
         solver.ask(START)
     with pytest.raises(ValueError, match=r"needs vmjax\.minimize"):
         vmjax.Solver(None, method="partitioned").init(START)
+
+
+@pytest.mark.slow
+def test_a_failed_evaluation_needs_no_gradient():
+    solver = vmjax.Solver(None, gtol=1e-8)
+    state = solver.init({"w": np.zeros(2)})
+    while not solver.done(state):
+        w = solver.ask(state)["w"]
+        told = np.sum(np.cosh(w - 3)), {"w": np.sinh(w - 3)}
+        state = solver.tell(state, *((np.nan, None) if state.nfev == 2 else told))
+    np.testing.assert_allclose(state.x["w"], 3)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from vmjax._api.assembly import as_arguments, assemble, require_pairs_only
@@ -234,11 +235,15 @@ class Solver:
     ) -> SolverState:
         """Take in the value and gradient at `ask(state)`. Once done, nothing changes.
 
-        With `has_aux`, `value` is `(value, aux)`.
+        With `has_aux`, `value` is `(value, aux)`. If the evaluation failed, tell a
+        value of NaN; the gradient is then not read.
         """
         loop, layout = self._loop_for(state)
         require_pairs_only(loop.method)
         x, has_aux = state.x, self._options["has_aux"]
+        if isinstance(value, float | np.floating) and not np.isfinite(value):
+            blank = [np.full(shape, np.nan) for shape in layout.whole.shapes]
+            grad = layout.whole.restore(blank, x)
         f, g, aux = Objective(jnp.sum, x, layout, has_aux=has_aux).told(value, grad)
         eps = max(layout.eps, float(jnp.finfo(f.dtype).eps))
         run, leaves = _tell(loop, state.run, f, g, aux, layout=layout, eps=eps)
