@@ -55,6 +55,7 @@ def zeros(n):
 
 def states():
     chain = vmjax.Separable(square, [[0, 1], [1, 2], [3, 4]])
+    ball = vmjax.Constraint(square, upper=1)
 
     def solve(**options):
         return lambda: vmjax.minimize(chain, X, **options).state
@@ -78,6 +79,8 @@ def states():
         "minimize in product form": solve(method=vmjax.Broyden(form="product")),
         "truncated differences": solve(method=vmjax.NewtonCG(differences=True)),
         "sparse differences": solve(method=vmjax.SparseHessian(differences=True)),
+        "constraints": solve(constraints=ball),
+        "constraints, lbfgs": solve(constraints=ball, method="lbfgs"),
         "Solver": lambda: vmjax.Solver(square).init(X),
         "as_optax": lambda: vmjax.as_optax().init(X),
         "scale_by_metric": lambda: vmjax.scale_by_metric().init(X),

@@ -17,13 +17,25 @@ import optax
 import pytest
 from jax.flatten_util import ravel_pytree
 
+import vmjax
 from tests.stored import uses
 from tests.support import classes
 
 RELEASES = sorted(path.parent for path in uses.FOLDER.glob("*/arrays.npz"))
 SOLVES, TRAININGS = uses.solves(), uses.trainings()
 
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+def releases(*names):
+    """Each release with each of these things that it stored."""
+    return pytest.mark.parametrize(
+        ("release", "name"),
+        [
+            pytest.param(release, name, id=f"{release.name}-{name}")
+            for release in RELEASES
+            for name in names
+            if any(release.glob(f"{name}.*"))
+        ],
+    )
 
 
 def unpickle(release, name):
@@ -45,8 +57,8 @@ def assert_along(step, direction):
     assert cosine == pytest.approx(1, abs=1e-9)
 
 
-@pytest.mark.parametrize("name", SOLVES)
-@pytest.mark.slow(cases=7)
+@releases(*SOLVES)
+@pytest.mark.slow(cases=9)
 def test_a_pickled_result_goes_on(release, name):
     stored = unpickle(release, name)
     assert_whole(release, name, stored.x, stored.state)
@@ -63,8 +75,9 @@ def test_a_pickled_result_goes_on(release, name):
         assert_along(np.subtract(stepped.x, stored.x), stored.state.direction)
 
 
-def test_a_pickled_result_still_answers(release):
-    small, fit = unpickle(release, "small"), unpickle(release, "fit")
+@releases("small")
+def test_a_pickled_result_still_answers(release, name):
+    small, fit = unpickle(release, name), unpickle(release, "fit")
     np.testing.assert_allclose(small.hess_inv.todense(), small.state.metric.h)
     jacobian, freedom = np.asarray(fit.jacobian), uses.N - 1
     covariance = np.linalg.inv(jacobian.T @ jacobian) * 2 * fit.cost / freedom
@@ -73,7 +86,7 @@ def test_a_pickled_result_still_answers(release):
     np.testing.assert_allclose(large.hess_inv @ -large.jac, large.state.direction)
 
 
-@pytest.mark.parametrize("name", TRAININGS)
+@releases(*TRAININGS)
 @pytest.mark.slow(cases=1)
 def test_a_pickled_optax_state_goes_on(release, name):
     x, state = unpickle(release, name)
@@ -87,16 +100,20 @@ def test_a_pickled_optax_state_goes_on(release, name):
     np.testing.assert_array_equal(after.ring[kept], before.ring[kept])
 
 
-def test_every_class_of_state_is_stored(release):
-    stored = [unpickle(release, name) for name in SOLVES | TRAININGS]
+@releases("solver")
+def test_a_pickled_solver_state_goes_on(release, name):
+    state, solver = unpickle(release, name), vmjax.Solver(uses.fun)
+    assert state.nit == uses.STEPS
+    while not solver.done(state):
+        state = solver.step(state)
+    assert solver.result(state).success
+    np.testing.assert_allclose(state.x, 1, atol=1e-6)
+
+
+def test_every_class_of_state_is_stored():
+    stored = [unpickle(RELEASES[-1], name) for name in (*SOLVES, *TRAININGS, "solver")]
     record = json.loads((uses.FOLDER.parent / "surface.json").read_text())
-    # A Solver came after 0.1.0.
-    later = {"vmjax._api.solver.SolverState"}
-    later |= {"vmjax._loop.state.Run", "vmjax._loop.state.Examination"}
-    # So did the Newton methods on differences, and on sparse residuals.
-    words = ("Probed", "Probing", "Differences", "krylov", "SparseNewtonFit")
-    later |= {name for name in record["classes"] if any(w in name for w in words)}
-    assert set(record["classes"]) - later <= classes(jax.tree.structure(stored))
+    assert set(record["classes"]) <= classes(jax.tree.structure(stored))
 
 
 def from_flax(release, target, _):
@@ -113,6 +130,8 @@ def from_orbax(release, target, scratch):
         return checkpointer.restore(scratch / "orbax", target)
 
 
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+@pytest.mark.slow(cases=1)
 def test_checkpoints_open(release, tmp_path):
     target = uses.checkpoint(steps=0)
     for restore in (from_flax, from_orbax):

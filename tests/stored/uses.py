@@ -80,6 +80,7 @@ def solves():
     chain = vmjax.Separable(element, links, np.linspace(1, 30, N - 1))
     fit = functools.partial(solve, residuals, door=vmjax.least_squares)
     rows = np.vstack([np.eye(N), np.eye(N - 1, N) + np.eye(N - 1, N, 1)])
+    ball = vmjax.Constraint(lambda x: x @ x, upper=2 * N)
     box, region = vmjax.Bounds(-1, 2), vmjax.TrustRegion()
     names = "lbfgs lbfgs-two-loop bns-subsequent sr1 newton-cg".split()  # noqa: SIM905
     return {
@@ -105,7 +106,24 @@ def solves():
         "fit-robust": fit(loss="soft_l1", bounds=box),
         "fit-matrix-free": fit(method="matrix-free"),
         "fit-sparse": fit(method=vmjax.SparseGaussNewton("sr1", pattern=rows)),
+        # From release 0.2.0 on.
+        "narrow": solve(method=vmjax.DiagonalLBFGS(storage="float32")),
+        "differences": solve(method=vmjax.NewtonCG(differences=True)),
+        "sparse-differences": solve(
+            chain, method=vmjax.SparseHessian("newton", differences=True)
+        ),
+        "fit-newton": fit(method=vmjax.SparseGaussNewton("newton", pattern=rows)),
+        "constrained": solve(constraints=ball),
+        "constrained-lbfgs": solve(constraints=ball, method="lbfgs"),
     }
+
+
+def solver_state():
+    solver = vmjax.Solver(fun)
+    state = solver.init(np.zeros(N))
+    for _ in range(STEPS):
+        state = solver.step(state)
+    return state
 
 
 def trainings():
@@ -141,6 +159,9 @@ def store(folder):
         (folder / f"{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(stored)))
         pair = stored if isinstance(stored, tuple) else (stored.x, stored.state)
         arrays |= by_path(name, pair)
+    (folder / "solver.pickle.gz").write_bytes(
+        gzip.compress(pickle.dumps(solver_state()))
+    )
     np.savez_compressed(folder / "arrays.npz", **arrays)
     tree = checkpoint()
     (folder / "flax.msgpack").write_bytes(flax.serialization.to_bytes(tree))
