@@ -3,9 +3,11 @@
 python benchmarks/least_squares_methods.py NIST_FOLDER [METHOD ...]
 
 Problems are padded with zeros to one shape and evaluated on the host, so that each
-method is compiled once. A second derivative counts as an evaluation.
+method is compiled once. A second derivative counts as an evaluation. Projection is
+off: nothing on the host shows as linear, and the padding would pass for a plateau.
 """
 
+import dataclasses
 import functools
 import sys
 
@@ -17,6 +19,7 @@ import vmjax
 from harness import common
 from problems import nist as nist_problems
 from problems import residual as residual_problems
+from vmjax._methods.gauss_newton.names import NAMED
 
 M, N, BUDGET = 250, 10, 2000
 GaussNewton = vmjax.GaussNewton
@@ -24,12 +27,13 @@ NAMES = """hybrid lm gauss-newton simple-bfgs cumulative-bfgs structured-bfgs
 structured-dfp structured-psb totally-structured-sr1 totally-structured-bfgs
 totally-structured-dfp totally-structured-psb factorized"""
 METHODS = {
-    **{name: name for name in NAMES.split()},
+    **{name: NAMED[name] for name in NAMES.split()},
     "hybrid, no acceleration": GaussNewton(acceleration=None),
     "hybrid, exact acceleration": GaussNewton(acceleration="exact"),
     "hybrid, line search": GaussNewton(damped=False),
     "hybrid, secant new": GaussNewton(secant="new"),
     "hybrid, scaling clipped": GaussNewton(scaling="clipped"),
+    **{f"hybrid, switch {s}": GaussNewton(switch=s) for s in (0.0005, 0.2)},
     "lm, no acceleration": GaussNewton(None, acceleration=None),
 }
 
@@ -82,7 +86,7 @@ def solver(method, problems):
 
 
 def row(name, problems):
-    run = solver(METHODS[name], problems)
+    run = solver(dataclasses.replace(METHODS[name], projection=False), problems)
     totals = {kind: np.zeros(2, int) for kind, *_ in problems}
     for i, (kind, _, x0, certified) in enumerate(problems):
         x, solved, evaluations = run(np.pad(x0, (0, N - len(x0))), i)
