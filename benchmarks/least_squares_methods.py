@@ -2,9 +2,9 @@
 
 python benchmarks/least_squares_methods.py NIST_FOLDER [METHOD ...]
 
-Problems are padded with zeros to one shape and evaluated on the host, so that each
-method is compiled once. A second derivative counts as an evaluation. Projection is
-off: nothing on the host shows as linear, and the padding would pass for a plateau.
+The residuals are padded with zeros to one length and evaluated on the host, so that
+each method is compiled once for each n. Nothing shows as linear there, so projection is
+off. A second derivative counts as an evaluation.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ from problems import nist as nist_problems
 from problems import residual as residual_problems
 from vmjax._methods.gauss_newton.names import NAMED
 
-M, N, BUDGET = 250, 10, 2000
+M, BUDGET = 250, 2000
 GaussNewton = vmjax.GaussNewton
 NAMES = """hybrid lm gauss-newton simple-bfgs cumulative-bfgs structured-bfgs
 structured-dfp structured-psb totally-structured-sr1 totally-structured-bfgs
@@ -50,11 +50,11 @@ def runs(folder):
 
 
 @functools.cache
-def padded(residuals, n):
+def padded(residuals):
     """Functions for r, J and the second derivatives."""
 
     def values(x):
-        r = residuals(x[:n])
+        r = residuals(x)
         return jnp.pad(r, (0, M - len(r)))
 
     return [
@@ -64,12 +64,11 @@ def padded(residuals, n):
 
 def solver(method, problems):
     def on_host(order, i, x):
-        _, residuals, x0, _ = problems[int(i)]
-        return padded(residuals, len(x0))[order](x)
+        return padded(problems[int(i)][1])[order](x)
 
     @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
     def derivative(order, i, x):
-        shape = jax.ShapeDtypeStruct((M, *[N] * order), x.dtype)
+        shape = jax.ShapeDtypeStruct((M, *x.shape * order), x.dtype)
         return jax.pure_callback(functools.partial(on_host, order), shape, i, x)
 
     @derivative.defjvp
@@ -89,9 +88,9 @@ def row(name, problems):
     run = solver(dataclasses.replace(METHODS[name], projection=False), problems)
     totals = {kind: np.zeros(2, int) for kind, *_ in problems}
     for i, (kind, _, x0, certified) in enumerate(problems):
-        x, solved, evaluations = run(np.pad(x0, (0, N - len(x0))), i)
+        x, solved, evaluations = run(np.asarray(x0), i)
         if certified is not None:
-            solved = nist_problems.digits(x[: len(x0)], certified) >= 6
+            solved = nist_problems.digits(x, certified) >= 6
         totals[kind] += int(evaluations), int(not solved)
     return [name, *(f"{n} ({lost})" if lost else n for n, lost in totals.values())]
 

@@ -106,6 +106,8 @@ class GaussNewton(LeastSquaresMethod):
     update: _Update | str = "sr1"
     secant: _Secant | str = "jacobians"
     scaling: _Scaling | str = "residual"
+    # It matters little. In benchmarks/least_squares_methods.py, 0.0005 takes 1.04 of
+    # the evaluations, and 0.2 takes 0.93.
     switch: float = 0.02
     acceleration: Literal["secant", "exact"] | str | None = "secant"
     damped: bool = True
