@@ -43,9 +43,9 @@ def of_dict(p):
     return fun(jnp.append(p["value"], p["rest"]))
 
 
-def solve(objective=fun, n=N, door=vmjax.minimize, **options):
+def solve(objective=fun, n=N, door=vmjax.minimize, start=0.0, **options):
     def advance(x=None, state=None, maxiter=STEPS):
-        x = np.zeros(n) if x is None else x
+        x = np.full(n, start) if x is None else x
         return door(objective, x, state=state, maxiter=maxiter, **options)
 
     return advance
@@ -110,7 +110,7 @@ def solves():
         "narrow": solve(method=vmjax.DiagonalLBFGS(storage="float32")),
         "differences": solve(method=vmjax.NewtonCG(differences=True)),
         "sparse-differences": solve(
-            chain, method=vmjax.SparseHessian("newton", differences=True)
+            chain, start=-9.0, method=vmjax.SparseHessian("newton", differences=True)
         ),
         "fit-newton": fit(method=vmjax.SparseGaussNewton("newton", pattern=rows)),
         "constrained": solve(constraints=ball),
