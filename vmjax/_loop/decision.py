@@ -150,8 +150,7 @@ def _as_trial(
 
 
 def _doubt(trial: Trial, before: Array) -> Array:
-    # The trapezium rule is exact on a parabola. Only a change far above noise can test
-    # it.
+    # The trapezium rule is exact on a parabola. Only a clear change can test it.
     implied = trial.t * (trial.first_slope + trial.slope) / 2
     disagrees = jnp.abs(trial.change - implied) > 0.25 * jnp.abs(trial.change)
     return jnp.where(jnp.abs(trial.change) > 100 * trial.noise, disagrees, before)

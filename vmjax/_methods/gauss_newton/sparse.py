@@ -268,12 +268,8 @@ class SparseGaussNewton(LeastSquaresMethod, Structured, Newton):
 
     def operator(self, state: SparseGaussNewtonState, point: Point | None) -> Operator:
         assert point is not None
-        fit, pattern, transposed = (
-            point.local,
-            self._pattern,
-            self._pattern.transposed(),
-        )
-        entries = self._weighted(fit)
+        fit, pattern = point.local, self._pattern
+        transposed, entries = pattern.transposed(), self._weighted(fit)
         learnt = select(state.corrected, state.learnt, zeros_like(state.learnt))
         if self.correction == "partitioned":  # (4.16)
             factors = gather(fit.influence, pattern.rows)
