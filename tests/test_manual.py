@@ -45,7 +45,7 @@ PAGES = sorted([*ROOT.glob("docs/**/*.md"), *ROOT.glob("notebooks/*.ipynb")])
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=name)
-@pytest.mark.slow(cases=3)
+@pytest.mark.slow(cases=2)
 def test_page(page, tmp_path):
     (tmp_path / "page.py").write_text(code_of(page), encoding="utf-8")
     run("page.py", cwd=tmp_path)

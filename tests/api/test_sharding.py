@@ -150,7 +150,7 @@ def test_a_dense_method_returns_the_sharding_of_the_start(kind):
 
 
 @pytest.mark.parametrize("name", vmjax.METHODS)
-@pytest.mark.slow(cases=13)
+@pytest.mark.slow(cases=6)
 def test_every_method_keeps_its_optax_state_and_sharding(name):
     """Explicit axes make sharding part of a type, so tracing is enough to check it."""
     x, fun, options = on_mesh(START, SPECS, "Explicit"), loss, {}

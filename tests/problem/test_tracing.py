@@ -59,6 +59,7 @@ def solve(fun, *args, **options):
     return vmjax.minimize(fun, np.zeros(2), args, method="lbfgs", gtol=1e-10, **options)
 
 
+@pytest.mark.slow
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(
     st.sampled_from(list(SHIFTS)),

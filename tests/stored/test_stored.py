@@ -58,7 +58,7 @@ def assert_along(step, direction):
 
 
 @releases(*SOLVES)
-@pytest.mark.slow(cases=9)
+@pytest.mark.slow(cases=6)
 def test_a_pickled_result_goes_on(release, name):
     stored = unpickle(release, name)
     assert_whole(release, name, stored.x, stored.state)
