@@ -69,8 +69,6 @@ class HostConstraint:
                 return np.vstack([np.reshape(v, (-1, x.size)) for v in leaves])
             except (TypeError, ValueError, IndexError, AttributeError):
                 self.traceable = False  # An error of its own will come again below.
-        if not np.isfinite(c).all():
-            return np.full((c.size, x.size), np.nan)
         return objective.differences(self.values, x, c, self.precision.eps).T
 
 

@@ -85,8 +85,6 @@ class HostObjective:
             except (TypeError, ValueError, IndexError, AttributeError):
                 self.traceable = False  # An error of its own will come again below.
         self.coarse |= self.begins_coarse and self.njev == 1
-        if not np.isfinite(f):
-            return f, np.full_like(x, np.nan)
         while True:  # The differences may show that their step was too short.
             eps, g = self.eps, self.differences(self._value, x, f, self.eps)
             if eps == self.eps:
@@ -143,6 +141,8 @@ class HostObjective:
         self, value: Callable[[np.ndarray], Any], x: np.ndarray, f: Any, eps: float
     ) -> np.ndarray:
         """A row of slopes for each variable, of a function that is `f` at x."""
+        if not np.isfinite(f).all():
+            return np.full((x.size, *np.shape(f)), np.nan)
         offsets = self._offsets(x, eps)
         # Where the function fails at an offset, the next of these stands in.
         spares = [share * offsets[0] for share in _SPARES]
