@@ -67,7 +67,7 @@ def _start(model: Callable[..., Any], p0: Any, bounds: Any) -> Any:
                 "The model's signature does not show how many parameters it has. "
                 "Give p0, or write it as model(x, a, b, ...)."
             )
-        return _ones_inside(len(names), bounds)
+        return _ones_inside(len(names), _bounds_by_name(bounds, None, names))
     if isinstance(p0, Mapping):
         start = {key: _floats(value, f"p0[{key!r}]") for key, value in p0.items()}
         values, named = [], start
@@ -183,9 +183,7 @@ def curve_fit(
         raise TypeError(f"model must be a function of xdata; got {brief(model)}.")
     keywords = _translated(dict(options))
     names, bounds = _names(model), keywords.get("bounds")
-    start = _start(
-        model, p0, _bounds_by_name(bounds, p0, names) if p0 is None else None
-    )
+    start = _start(model, p0, bounds)
     by_name = isinstance(start, dict)
     names = (
         ()
