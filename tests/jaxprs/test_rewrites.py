@@ -70,3 +70,35 @@ def test_fusing_leaves_few_fusions_in_a_loop():
 def test_an_unknown_operation_is_compiled():
     call = interpreted(jax.jit(lambda a, v: a * jnp.cumsum(v)), 2.0)
     assert_allclose(call(np.ones(3)), [2, 4, 6])
+
+
+def on_matrices(a, v, i):
+    """What SQP needs beside the check: products, windows, loops and a factorization."""
+    wide = jnp.vstack([a, v])
+    row = lax.dynamic_index_in_dim(wide, i, keepdims=False)
+    halved = lax.while_loop(lambda u: u.max() > v[2] / 9, lambda u: u / v[2], abs(v))
+    scaled = lax.map(lambda both: both[0] * both[1] * v, (a, v))
+    products = wide @ v, v @ wide.T, a @ wide.T, jnp.outer(v, row), jnp.eye(3) > 0
+    parts = jnp.pad(v[1:], (1, 2)), jnp.stack([v, -row]), *a, lax.clamp(-v[1], v, v[1])
+    totals = a.min(axis=0), wide.sum(axis=1), (a > 0).all(), (a > 3).any(axis=1)
+    return row, halved, scaled, *products, *parts, *totals, jnp.linalg.cholesky(a)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_matrices_are_interpreted_as_xla_computes_them(dtype):
+    plain, v = jax.jit(on_matrices), np.array([-1, 0.5, 2], dtype)
+    other = interpreted(jax.jit(lambda _, *args: on_matrices(*args)), None)
+    for i, shift in enumerate([4, -4, 9, 0.1, 5, 6]):  # Indefinite, and past the end.
+        a = np.outer(v, v) + shift * np.eye(3, dtype=dtype)
+        args = a, v, np.int32(i)
+        for found, expected in zip(other(*args), plain(*args), strict=True):
+            assert not isinstance(found, jax.Array)
+            assert found.dtype == expected.dtype and found.shape == expected.shape
+            assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_what_has_run_often_is_compiled():
+    double = jax.jit(lambda a, v: a * v)
+    found = [interpreted(double, 2.0, most=2)(np.ones(3)) for _ in range(4)]
+    assert [isinstance(v, jax.Array) for v in found] == [False, False, True, True]
+    assert_allclose(found, 2)

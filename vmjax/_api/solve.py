@@ -7,12 +7,11 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from vmjax._api import eager, eager_sqp
+from vmjax._api import eager, eager_sqp, split
 from vmjax._api.ends import closing, differentiated, opening, watcher
 from vmjax._api.result import History, Result
 from vmjax._api.watch import bars, monitor
 from vmjax._implicit.arrival import unless_hurried
-from vmjax._jax.checks import transfers
 from vmjax._jax.compat import is_tracer, is_transformed
 from vmjax._jax.tracing import compiled
 from vmjax._loop import migration
@@ -49,7 +48,6 @@ def _whole(
     return dataclasses.replace(result, history=history)
 
 
-@transfers
 def solve(
     loop: Loop,
     layout: Layout,
@@ -78,7 +76,7 @@ def solve(
     ):
         result = eager_sqp.solve(loop, leaves, state, layout)
     else:
-        whole_solve = _whole.quick if eager.is_light(loop, layout) else _whole
+        whole_solve = _whole.quick if split.is_light(loop, layout) else _whole
         result = whole_solve(*given, layout=layout, room=room, progress=bool(progress))
     if listener is not None:
         listener.close(result.status)
