@@ -76,8 +76,9 @@ class LanePlan:
 
     def result(self) -> LeastSquaresResult:
         fit = self.labels.on(self._solve())
-        r, spread, fields = self.output.join(fit.residuals), fit._spread, {}
+        spread, fields = fit._spread, {}
         if self.squares is not None:
+            r = self.output.join(fit.residuals).astype(self.layout.dtype)
             unit = np.ones((), r.dtype) if fit._unit is None else fit._unit
             spread = spread._replace(squares=self.squares((r / unit, unit)))
         if self.keeps:
