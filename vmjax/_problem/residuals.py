@@ -59,6 +59,13 @@ class Fit(NamedTuple):
         return None if self.weights is None else jnp.sqrt(jnp.maximum(self.weights, 0))
 
 
+def weighted(fit: Fit) -> tuple[Array, Array]:
+    """r and a dense J' times sqrt(w): a plain fit with the same gradient."""
+    if (root := fit.root) is None:
+        return fit.residuals, fit.jacobian
+    return root * fit.residuals, root[None] * fit.jacobian
+
+
 @settings
 class FitProblem(Problem):
     """A problem that knows its residuals.

@@ -13,7 +13,7 @@ from vmjax._jax.platforms import on_cpu
 from vmjax._jax.programs import is_light
 from vmjax._linalg.vectors import matmul, products
 from vmjax._problem.problem import Point
-from vmjax._problem.residuals import Fit, Residuals, with_jacobian
+from vmjax._problem.residuals import Fit, Residuals, weighted, with_jacobian
 from vmjax._problem.tracing import trace
 
 # Up to this many variables all sums are taken in one pass, each in its own register.
@@ -111,8 +111,7 @@ class PlainFit:
             # A loss may turn an overflow into NaN, which would pass for a domain error.
             f = jnp.where(jnp.isnan(f) & jnp.all(r == r), jnp.inf, f)
         fit = Fit(r, weights, columns)
-        if (root := fit.root) is not None:
-            columns, r = columns * root[None], r * root
+        r, columns = weighted(fit)
         normal, rounding = _products(columns, r, x)
         f = normal[-1, -1] / 2 if f is None else f
         return Point(x, f, normal[-1, :-1], aux, fit), Sums(f, normal, rounding)

@@ -13,7 +13,7 @@ from vmjax._core.settings import check_between
 from vmjax._linalg.factorizations import gram
 from vmjax._linalg.vectors import combine, dot, epsilon, length, matmul, products
 from vmjax._methods.protocol import Pair
-from vmjax._problem.residuals import Fit
+from vmjax._problem.residuals import Fit, weighted
 
 
 class Step(NamedTuple):
@@ -36,13 +36,6 @@ def is_slow(pair: Pair, switch: float) -> Array:
     """(4.4): whether the step lowered the cost by at most this share of it."""
     assert pair.previous is not None
     return pair.usable & (pair.decrease <= switch * pair.previous.f)
-
-
-def weighted(fit: Fit) -> tuple[Array, Array]:
-    """r and J' times sqrt(w): a plain fit with the same gradient."""
-    if (root := fit.root) is None:
-        return fit.residuals, fit.jacobian
-    return root * fit.residuals, root[None] * fit.jacobian
 
 
 def secant(choice: str, step: Step) -> Array:

@@ -42,7 +42,7 @@ from vmjax._methods.protocol import Assessment, Method, Model, Pair
 from vmjax._methods.traits import Steps, Traits
 from vmjax._problem.objective import Evaluate
 from vmjax._problem.problem import Point
-from vmjax._problem.residuals import Fit, FitProblem, Residuals
+from vmjax._problem.residuals import Fit, FitProblem, Residuals, weighted
 
 # 800 MB in float64.
 MAX_ENTRIES = 100_000_000
@@ -194,7 +194,7 @@ class GaussNewton(LeastSquaresMethod):
         point, problem = pair.point, pair.problem
         assert point is not None and pair.previous is not None
         assert isinstance(problem, FitProblem)
-        r, columns = corrections.weighted(point.local)
+        r, columns = weighted(point.local)
         col_norms, eps = row_norms(columns), problem.eps
         norms = next_norms(col_norms, state.norms, pair, problem.linear)
         scale = as_scale(norms)
@@ -324,7 +324,7 @@ class GaussNewton(LeastSquaresMethod):
 
     def inverse_times(self, state: GaussNewtonState, point: Point, v: Array) -> Array:
         def from_jacobian() -> GaussNewtonState:
-            columns = corrections.weighted(point.local)[1]
+            columns = weighted(point.local)[1]
             norms = row_norms(columns)
             free = state.free & (norms > 0)
             scaled = jnp.where(free[:, None], columns / as_scale(norms)[:, None], 0)

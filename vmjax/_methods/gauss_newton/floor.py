@@ -5,9 +5,10 @@ from jax import Array
 
 from vmjax._linalg.vectors import combine, dot, length, negligible, products
 from vmjax._methods.gauss_newton.active_set import free_variables
-from vmjax._methods.gauss_newton.corrections import is_slow, weighted
+from vmjax._methods.gauss_newton.corrections import is_slow
 from vmjax._methods.gauss_newton.spectrum import Spectrum
 from vmjax._methods.protocol import Pair
+from vmjax._problem.residuals import weighted
 
 # The digits that float64 has to spare are given up only if they would lower the cost
 # by less than this share, since the covariance is proportional to the cost.

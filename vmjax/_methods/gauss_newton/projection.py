@@ -17,10 +17,9 @@ from vmjax._linalg.factorizations import row_norms, triangular_factor
 from vmjax._linalg.vectors import combine, dot, length, matmul, products
 from vmjax._methods.gauss_newton import spectrum
 from vmjax._methods.gauss_newton.active_set import free_variables, step_in_box
-from vmjax._methods.gauss_newton.corrections import weighted
 from vmjax._methods.gauss_newton.scale import as_scale
 from vmjax._problem.problem import Point
-from vmjax._problem.residuals import Fit, FitProblem, rows
+from vmjax._problem.residuals import Fit, FitProblem, rows, weighted
 
 
 def _placed(part: Array, indices: tuple[int, ...], n: int) -> Array:

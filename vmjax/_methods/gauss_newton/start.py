@@ -32,11 +32,10 @@ from vmjax._jax.kernel import one_kernel
 from vmjax._linalg.factorizations import row_norms, triangular_factor
 from vmjax._linalg.vectors import dot, length, select
 from vmjax._methods.gauss_newton import spectrum
-from vmjax._methods.gauss_newton.corrections import weighted
 from vmjax._methods.gauss_newton.projection import linear_step
 from vmjax._methods.gauss_newton.scale import as_scale
 from vmjax._problem.problem import Point
-from vmjax._problem.residuals import FitProblem, rows
+from vmjax._problem.residuals import FitProblem, rows, weighted
 
 # An effect below this fraction of |r| is insensitive. A false alarm costs a short scan.
 INSENSITIVE = 0.01
