@@ -6,6 +6,7 @@ variables p = Dd. For a Gauss-Newton step A and q come from a QR factorization o
 """
 
 import dataclasses
+import functools
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
@@ -200,10 +201,8 @@ class GaussNewton(LeastSquaresMethod):
         scale = as_scale(norms)
         free = free_variables(problem.box, point) & (norms > 0)
 
-        k = len(state.q)
         scaled = columns * (1 / scale)[:, None]
-        triangle = triangular_factor(jnp.vstack([scaled, r]))[:k]
-        triangle = jnp.pad(triangle, [(0, k - len(triangle)), (0, 0)])
+        triangle = _triangle(jnp.vstack([scaled, r]), len(state.q))
         a, q = jnp.where(free[None], triangle[:, :-1], 0), triangle[:, -1]
         learnt, corrected = state.learnt, jnp.bool_(False)
         if self.correction is not None:
@@ -237,15 +236,11 @@ class GaussNewton(LeastSquaresMethod):
                 return spectrum.damped_step(model, radius)
             return spectrum.newton_step(model)
 
-        def value(p: Array) -> Array:
-            image = matmul(a, p)
-            return dot(image, q + image / 2)
-
         def solve(free: Array, active: Array, radius: Array) -> Array:
-            part = jnp.where(free[None], a, 0)
-            model = spectrum.decompose(part, q + matmul(a, active), problem.eps)
+            model = spectrum.restricted(a, q, free, active, problem.eps)
             return minimizer(model, radius)
 
+        value = functools.partial(spectrum.change, a, q)
         p = jnp.where(state.free, minimizer(state.spectrum, radius), 0)
         d = step_in_box(
             problem.box, point.x, scale, state.free, radius, p, value, solve
@@ -328,8 +323,7 @@ class GaussNewton(LeastSquaresMethod):
             norms = row_norms(columns)
             free = state.free & (norms > 0)
             scaled = jnp.where(free[:, None], columns / as_scale(norms)[:, None], 0)
-            a = triangular_factor(scaled)[: len(state.q)]
-            a = jnp.pad(a, [(0, len(state.q) - len(a)), (0, 0)])
+            a = _triangle(scaled, len(state.q))
             model = spectrum.decompose(a, state.q, float(jnp.finfo(v.dtype).eps))
             return state._replace(norms=norms, free=free, spectrum=model)
 
@@ -338,6 +332,12 @@ class GaussNewton(LeastSquaresMethod):
         known = lax.cond(made, lambda: state, from_jacobian)
         product = _solved(known, jnp.zeros((), v.dtype), v)
         return product if self._unit is None else product / self._unit / self._unit
+
+
+def _triangle(columns: Array, k: int) -> Array:
+    """The R of their QR factorization, cut or padded to k rows."""
+    triangle = triangular_factor(columns)[:k]
+    return jnp.pad(triangle, [(0, k - len(triangle)), (0, 0)])
 
 
 def _solved(state: GaussNewtonState, damping: Array, v: Array) -> Array:

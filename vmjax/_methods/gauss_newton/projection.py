@@ -7,6 +7,7 @@ along them. From such a point the Gauss-Newton step of the others is that of Kau
 (1975), so the model needs no change.
 """
 
+import functools
 import itertools
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmjax._linalg.factorizations import row_norms, triangular_factor
-from vmjax._linalg.vectors import combine, dot, length, matmul, products
+from vmjax._linalg.vectors import combine, dot, length, products
 from vmjax._methods.gauss_newton import spectrum
 from vmjax._methods.gauss_newton.active_set import free_variables, step_in_box
 from vmjax._methods.gauss_newton.scale import as_scale
@@ -44,14 +45,11 @@ def linear_step(problem: FitProblem, x: Array, fit: Fit) -> Array:
     triangle = triangular_factor(jnp.vstack([scaled, side]))[: len(a)]
     matrix, q = triangle[:, :-1], triangle[:, -1]
 
-    def value(p: Array) -> Array:
-        image = matmul(matrix, p)
-        return dot(image, q + image / 2)
-
     def solve(free: Array, active: Array, _: object = None) -> Array:
-        part, rest = jnp.where(free[None], matrix, 0), q + matmul(matrix, active)
-        return spectrum.newton_step(spectrum.decompose(part, rest, problem.eps))
+        model = spectrum.restricted(matrix, q, free, active, problem.eps)
+        return spectrum.newton_step(model)
 
+    value = functools.partial(spectrum.change, matrix, q)
     first = jnp.where(free, solve(free, jnp.zeros_like(a)), 0)
     d = step_in_box(box, a, scale / size, free, jnp.inf, first, value, solve)
     rounding = 4 * problem.eps * (size + dot(norms, jnp.abs(a)))

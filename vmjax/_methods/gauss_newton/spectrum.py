@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmjax._linalg.factorizations import singular
-from vmjax._linalg.vectors import combine, products
+from vmjax._linalg.vectors import combine, dot, matmul, products
 
 # 1/|p| is nearly linear in lambda, and what is left of the excess is scaled away.
 NEWTON_STEPS = 4
@@ -28,6 +28,17 @@ def decompose(a: Array, q: Array, eps: float) -> Spectrum:
     sigma, vt, c = singular(a, q)
     kept = sigma > 4 * eps * jnp.max(sigma)
     return Spectrum(jnp.where(kept, sigma, 0), vt, jnp.where(kept, c, 0))
+
+
+def restricted(a: Array, q: Array, free: Array, active: Array, eps: float) -> Spectrum:
+    """That of the `free` variables, once the others have made the step `active`."""
+    return decompose(jnp.where(free[None], a, 0), q + matmul(a, active), eps)
+
+
+def change(a: Array, q: Array, p: Array) -> Array:
+    """What the step p adds to |Ap + q|^2 / 2."""
+    image = matmul(a, p)
+    return dot(image, q + image / 2)
 
 
 def _inverse(sigma: Array, damping: Array | float) -> Array:

@@ -22,7 +22,7 @@ keep its start. So a point is kept only if each variable that it moves has had a
 that is not zero, there or at a point kept before.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,10 +73,10 @@ def _insensitive(
 ) -> Array:
     r, columns = weighted(point.local)
     x, order = point.x, problem.linear + nonlinear
+    scanned: Any = np.isin(np.arange(len(x)), nonlinear)
     if problem.box is not None:
-        columns = jnp.where(
-            (problem.box.lower < problem.box.upper)[:, None], columns, 0
-        )
+        varied = problem.box.lower < problem.box.upper
+        columns, scanned = jnp.where(varied[:, None], columns, 0), varied & scanned
     norms = row_norms(columns)
     triangle = triangular_factor(rows(columns / as_scale(norms)[:, None], order))
     diagonal = jnp.sum(jnp.abs(triangle) * np.eye(len(x), dtype=x.dtype), axis=0)
@@ -85,18 +85,10 @@ def _insensitive(
     effect = rows(beyond, back) * norms * jnp.abs(x)
     rounding = problem.eps * size_of(point)
     faint = (x != 0) & (effect < INSENSITIVE * length(r) + 16 * rounding)
-    insensitive = (faint | (rows(diagonal, back) < 16 * problem.eps)) & (
-        length(r) > rounding
-    )
+    repeated = rows(diagonal, back) < 16 * problem.eps
+    insensitive = (faint | repeated) & (length(r) > rounding)
     overflow = jnp.any(jnp.isinf(r)) & jnp.all(r == r)
-    insensitive = (insensitive | (overflow & (x != 0))) & np.isin(
-        np.arange(len(x)), nonlinear
-    )
-    return (
-        insensitive
-        if problem.box is None
-        else insensitive & (problem.box.lower < problem.box.upper)
-    )
+    return (insensitive | (overflow & (x != 0))) & scanned
 
 
 def _crossing(problem: FitProblem, point: Point) -> Array:
@@ -161,8 +153,8 @@ def search_start(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, A
         new, before = visit(select(starting, best.x, problem.clip(x_new)))
         new = new._replace(felt=new.felt | best.felt)
         unfelt = moving & ~new.felt
-        lower = (new.misfit < best.misfit * (1 - clear)) & ~jnp.any(unfelt)
-        taken = jnp.where(starting, new.misfit <= before, lower)
+        lower = new.misfit < best.misfit * (1 - clear)
+        taken = jnp.where(starting, new.misfit <= before, lower & ~jnp.any(unfelt))
         # A start far too large drowns the data in rounding, so solve once more.
         drowned = taken & (new.size < problem.eps**0.5 * before) & (before < jnp.inf)
         rounding = jnp.where(jnp.isfinite(new.size), problem.eps * new.size, 0)
@@ -173,13 +165,12 @@ def search_start(problem: FitProblem, x: Array, budget: Array) -> tuple[Start, A
         level &= jnp.any(moving & (problem.clip(x_new) == x_new))
         again = jnp.where(starting, drowned & (new.size > 0), level & ~mirror)
         # If only some are felt, take this step again without the others.
-        repeat = (new.misfit < best.misfit * (1 - clear)) & jnp.any(unfelt)
-        repeat &= jnp.any(moving & new.felt)
+        repeat = lower & jnp.any(unfelt) & jnp.any(moving & new.felt)
         again, moving = again | repeat, moving & ~(repeat & unfelt)
         kept = best._replace(size=jnp.where(starting, before, best.size))
         best = select(taken, new, kept)
 
-        # The next scan that has a insensitive variable to move.
+        # The next scan that has an insensitive variable to move.
         count = jnp.sum(best.insensitive, dtype=jnp.int32)
         first = jnp.min(jnp.where(best.insensitive & (index >= scan // 3), index, n))
         following = jnp.where((scan < 0) & (count > 1), 0, 3 * first + 3)
