@@ -32,7 +32,6 @@ from vmjax._methods.traits import Traits
 from vmjax._problem.objective import Evaluate
 from vmjax._problem.problem import Point
 from vmjax._problem.residuals import Fit, Residuals, pull_back, push_forward
-from vmjax._problem.tracing import trace
 
 _Correction = Literal["marwil", "partitioned", "factorized", "sr1", "newton"]
 CORRECTIONS = get_args(_Correction)
@@ -137,10 +136,7 @@ class SparseGaussNewton(LeastSquaresMethod, Structured, Newton):
         shape = residuals.shape
         if self.pattern is None:
             x = jax.ShapeDtypeStruct(shape[1:], residuals.layout.dtype)
-            traced = trace(
-                lambda x, args: residuals.flat(x, args)[0], x, residuals.args
-            )
-            pattern = patterns.detect(traced, lambda r: r, x)
+            pattern = patterns.detect(residuals.values, lambda r: r, x)
         else:
             pattern = patterns.read(self.pattern, shape)
         support = colouring = None
