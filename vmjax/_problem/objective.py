@@ -87,7 +87,7 @@ class Objective:
     """The arguments of `minimize` that say what to minimize.
 
     `transformed` says whether the entry point was called inside `grad`, `jit` or the
-    like. None means that this is as it is here. `implicit` says whether the door's
+    like. None means that this is as it is here. `implicit` says whether its
     solution has derivatives, and `transparent` that the traced program will be read.
     `precise` is false if the caller evaluates too, whose products ours must match.
     """

@@ -35,9 +35,9 @@ def spread(prefix: Any, tree: Any, name: str, blank: str) -> list[Any]:
     return [leaf for part, child in pairs for leaf in spread(part, child, name, blank)]
 
 
-def leaf_names(tree: Any, name: str = "x0") -> list[str]:
-    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
-    return [name + jax.tree_util.keystr(path) for path in paths]
+def leaf_names(x0: Any) -> list[str]:
+    paths = (path for path, _ in jax.tree.leaves_with_path(x0))
+    return ["x0" + jax.tree_util.keystr(path) for path in paths]
 
 
 def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:

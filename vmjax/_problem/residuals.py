@@ -99,11 +99,7 @@ def rows(array: Array, indices: tuple[int, ...] | None) -> Array:
     return jnp.concatenate([array[run[0] : run[-1] + 1] for run in ends])
 
 
-def _transposed(linear: Linear, like: Array) -> Linear:
-    return lambda v: jax.linear_transpose(linear, like)(v)[0]
-
-
-def works(derivative: Callable[[Array], Any], like: Array) -> bool:
+def _works(derivative: Callable[[Array], Any], like: Array) -> bool:
     """Whether JAX has every rule that this function of a vector needs."""
     try:
         jax.eval_shape(jax.vmap(derivative), like[None])
@@ -114,22 +110,22 @@ def works(derivative: Callable[[Array], Any], like: Array) -> bool:
 
 def pull_back(push: Linear, x: Array) -> Linear:
     """u -> J'u, from the v -> Jv that `jax.linearize` gives."""
-    return _transposed(push, x)
+    return lambda u: jax.linear_transpose(push, x)(u)[0]
 
 
 def push_forward(push: Linear, x: Array, r: Array) -> Linear | None:
     """v -> Jv in a form that runs: for a `custom_vjp`, the transpose of its rule."""
-    forms = (push, _transposed(pull_back(push, x), r))
-    return next((form for form in forms if works(form, x)), None)
+    forms = (push, pull_back(pull_back(push, x), r))
+    return next((form for form in forms if _works(form, x)), None)
 
 
-def columns_of(
-    push: Linear, x: Array, r: Array, jac: Any, only: tuple[int, ...] | None = None
+def _columns(
+    push: Linear, x: Array, r: Array, jac: Any, only: tuple[int, ...] | None
 ) -> Array:
     """J', by the mode with fewer passes among those that the function has."""
     pull = pull_back(push, x)
     if jac is None:
-        reverse = r.size < x.size and works(pull, r)
+        reverse = r.size < x.size and _works(pull, r)
         forward = None if reverse else push_forward(push, x, r)
     elif jac == "forward":
         forward = push_forward(push, x, r)
@@ -163,7 +159,7 @@ def with_jacobian(
     unusual = has_user_rules(jaxpr) or may_lack_a_mode(jaxpr)
     if unusual or jac == "reverse" or m < x.size:
         r, push, aux = jax.linearize(function, x, has_aux=True)
-        return r, columns_of(push, x, r, jac, only), aux
+        return r, _columns(push, x, r, jac, only), aux
     # One pass over the program, where the above makes three.
     along = functools.partial(jax.jvp, function, (x,), has_aux=True)
     each = jax.vmap(lambda v: along((v,)), out_axes=(None, 0, None))
@@ -327,9 +323,8 @@ class Residuals(Objective):
     def problem(self, evaluate: Evaluate, differentiated: bool = True) -> FitProblem:
         plain = super().problem(evaluate, differentiated)
         eps = max(plain.eps, self.output.eps)
-        supplied = callable(self.jac)
         return FitProblem(
-            eps, plain.evaluate, supplied=supplied, residuals=self._traced[0]
+            eps, plain.evaluate, supplied=plain.supplied, residuals=self.values
         )
 
     def dense(self, problem: FitProblem, project: bool) -> FitProblem:

@@ -12,7 +12,7 @@ from vmjax._problem import tables
 from vmjax._problem.data import precision
 
 
-def matmul_precision() -> Any:
+def _matmul_precision() -> Any:
     """A context with the user's precision for matrix products, or else the highest."""
     chosen = jax.default_matmul_precision.value
     return jax.default_matmul_precision(chosen or "highest")
@@ -42,7 +42,7 @@ def trace(
 
     def attempt(args: Any) -> tuple[Traced, Any]:
         try:
-            with matmul_precision() if precise else contextlib.nullcontext():
+            with _matmul_precision() if precise else contextlib.nullcontext():
                 return traced(function, x, args, rules, owner), args
         except Warning:  # The user has made it an error.
             raise

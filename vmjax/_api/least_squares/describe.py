@@ -31,10 +31,10 @@ def _fields(
     if box is not None:
         varied = box.lower < box.upper
         bound = varied & ((x <= box.lower) | (x >= box.upper))
-    fields = {"residuals": output.split(r), "jacobian": jacobian}
+    fields = {"_spread": Spread(dot(r, r), varied), "_on_bound": bound}
     if unit is not None:
-        fields = {"residuals": output.split(r * unit), "jacobian": jacobian * unit}
-    return {**fields, "_spread": Spread(dot(r, r), varied), "_on_bound": bound}
+        r, jacobian = r * unit, jacobian * unit
+    return {**fields, "residuals": output.split(r), "jacobian": jacobian}
 
 
 def described(

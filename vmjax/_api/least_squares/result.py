@@ -74,8 +74,12 @@ class LeastSquaresResult(Result[X]):
         """Half the sum of the squared residuals, or of their losses: `fun`."""
         return self.fun
 
+    @property
+    def _matrix(self) -> Any:
+        return self.jacobian if self._factor is None else self._factor
+
     def _errors(self, scaled: bool = True) -> Errors:
-        matrix = self.jacobian if self._factor is None else self._factor
+        matrix = self._matrix
         if not is_array(matrix):
             raise ValueError(
                 "The covariance needs a dense Jacobian, which this method does not "
@@ -156,7 +160,7 @@ class LeastSquaresResult(Result[X]):
 
     def _summary(self) -> dict[str, str]:
         lines = {"cost" if k == "fun" else k: v for k, v in super()._summary().items()}
-        matrix = self.jacobian if self._factor is None else self._factor
+        matrix = self._matrix
         if not (is_array(matrix) and self.status.ndim == 0):
             return lines
         m, n = matrix.shape
