@@ -54,7 +54,7 @@ def optax_lbfgs(fun, gtol, maxfev, maxiter=10**9):
     return jax.jit(solve)
 
 
-def optimistix(fun, gtol, maxfev, dense=False, own_test=False):
+def optimistix(fun, gtol, maxfev, dense=False):
     """Optimistix has no gradient test, so a subclass puts one in place of its own."""
     import optimistix as optx
 
@@ -65,7 +65,7 @@ def optimistix(fun, gtol, maxfev, dense=False, own_test=False):
             flat = jnp.max(jnp.abs(state.f_info.grad)) <= gtol
             return flat & ~state.first_step, optx.RESULTS.successful
 
-    solver = base(rtol=gtol, atol=gtol) if own_test else Solver(rtol=0.0, atol=0.0)
+    solver = Solver(rtol=0.0, atol=0.0)
 
     def solve(x0):
         solution = optx.minimise(
@@ -134,16 +134,11 @@ def _on_host(run, value_and_grad, gtol, maxfev, box=None):
             pass
         return seen["x"], seen["count"]
 
-    def warm(x0):
-        value_and_grad(np.array(x0))
-        return solve
-
-    solve.warm = warm
     return solve
 
 
-def scipy_minimize(fun, gtol, maxfev, maxiter=10**9, dense=False, box=None):
-    options = {"gtol": 0.0, "maxiter": maxiter}
+def scipy_minimize(fun, gtol, maxfev, dense=False, box=None):
+    options = {"gtol": 0.0, "maxiter": 10**9}
     if not dense:
         options.update(ftol=0.0, maxcor=MEMORY, maxfun=10**9)
     method = "BFGS" if dense else "L-BFGS-B"

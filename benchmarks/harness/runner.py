@@ -35,7 +35,6 @@ class Outcome(NamedTuple):
     f: float
     gradient: float  # see gradient_norm
     status: int | None = None
-    x: np.ndarray | None = None
 
 
 @functools.partial(jax.jit, donate_argnums=1)
@@ -65,14 +64,12 @@ def gradient_norm(x, g, box=None):
     return float(np.max(np.abs(g)))
 
 
-def run(
-    problem, method=None, search=None, *, seed=0, pad=True, x0=None, box=None, **limits
-):
+def run(problem, method=None, search=None, *, seed=0, x0=None, box=None, **limits):
     """Solve one problem with a method that needs only values and gradients."""
     n, x0 = problem.n, np.asarray(problem.start(seed) if x0 is None else x0)
     if method is None:
         method = default(Layout.of(x0), box is not None)
-    pad = pad and not _uses_n(named(method))
+    pad = not _uses_n(named(method))
     size = next((size for size in SIZES if size >= n), n) if pad else n
     x, g = np.pad(x0, (0, size - n)), np.zeros(size, x0.dtype)
     padded = box and Box(*(np.pad(side, (0, size - n)) for side in box))
@@ -88,9 +85,7 @@ def run(
     status = int(state.status)
     point = jax.device_get(_lowest(state.state, status == 0))
     gradient = gradient_norm(point.x, point.g, padded)
-    return Outcome(
-        gradient <= GTOL, int(state.nfev), float(point.f), gradient, status, point.x[:n]
-    )
+    return Outcome(gradient <= GTOL, int(state.nfev), float(point.f), gradient, status)
 
 
 def solved(outcomes):
