@@ -10,7 +10,7 @@ import pytest
 
 import vmjax
 from tests.support import START, rosenbrock
-from vmjax._jax import compat, fallback, kernel
+from vmjax._jax import compat, fallback, kernel, primitives
 
 
 def changed(*_, **__):
@@ -20,7 +20,8 @@ def changed(*_, **__):
 @pytest.fixture
 def afresh():
     def forget():
-        for trial in (compat.kernels_work, compat.sealing_works, compat.programs_work):
+        trials = primitives.kernels_work, primitives.sealing_works
+        for trial in (*trials, compat.programs_work):
             trial.cache_clear()
         fallback.announce.cache_clear()
         jax.clear_caches()
@@ -37,11 +38,11 @@ def test_no_other_file_uses_an_unstable_part_of_jax():
             assert not re.search(unstable, path.read_text("utf-8")), path
 
 
-@pytest.mark.parametrize("broken", ["_find", "_primitive", "_marked"])
+@pytest.mark.parametrize("broken", ["find", "_primitive", "_marked"])
 @pytest.mark.slow(cases=1)
 def test_a_solve_needs_no_optimization(broken, monkeypatch, afresh):
-    missing = (lambda *_: None) if broken == "_find" else changed
-    monkeypatch.setattr(compat, broken, missing)
+    missing = (lambda *_: None) if broken == "find" else changed
+    monkeypatch.setattr(compat if broken == "find" else primitives, broken, missing)
     with pytest.warns(RuntimeWarning, match="does not know this JAX"):
         assert not kernel.available()
         np.testing.assert_allclose(vmjax.minimize(rosenbrock, START).x, 1)

@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-from vmjax._jax import compat
+from vmjax._jax import compat, primitives
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -21,11 +21,11 @@ def unchecked(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*args: P.args, **keywords: P.kwargs) -> T:
         if compat.is_plain() or not (
-            compat.sealing_works() and compat.is_transformed()
+            primitives.sealing_works() and compat.is_transformed()
         ):
             return function(*args, **keywords)
         body, inputs, shapes = compat.stage(lambda: function(*args, **keywords))
-        run = compat.evaluate if body.effects else compat.sealed
+        run = compat.evaluate if body.effects else primitives.sealed
         return jax.tree.unflatten(jax.tree.structure(shapes), run(body, inputs))
 
     return call

@@ -1,8 +1,6 @@
-"""All that depends on the version of JAX, or on a part of it that may change.
+"""JAX's traces and traced programs, in one form for all its versions.
 
-Each form is chosen by what JAX has, never by its version. What only saves time
-falls back on the plain form if JAX lacks it or fails at it, and nothing of that
-kind is imported before its first use.
+Each form is chosen by what JAX has, never by its version.
 """
 
 import contextlib
@@ -10,7 +8,6 @@ import contextvars
 import dataclasses
 import functools
 import importlib
-import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -24,9 +21,11 @@ from jax.extend import core
 from vmjax._jax.fallback import UNREAD, announce
 
 Jaxpr = Any
+# The names of the two in `primitives.py`.
+KERNEL, SEALED = "one_kernel", "sealed"
 
 
-def _find(name: str, *modules: str) -> Any:
+def find(name: str, *modules: str) -> Any:
     """`name` from the first of these modules that has it, or None."""
     for module in modules:
         with contextlib.suppress(ImportError, AttributeError):
@@ -40,7 +39,7 @@ def is_tracer(value: Any) -> bool:
 
 def is_transformed() -> bool:
     """Whether the caller may be inside `jit`, `vmap`, `grad` or the like."""
-    current = _find("find_top_trace", "jax.extend.core", "jax.core")
+    current = find("find_top_trace", "jax.extend.core", "jax.core")
     try:
         return type(current(())).__name__ != "EvalTrace"
     except Exception:
@@ -54,6 +53,23 @@ def is_jit_disabled() -> bool:
 def is_staged() -> bool:
     """Whether operations are being recorded, as in `jit` or `scan`, and not run."""
     return is_transformed() and is_tracer(jax.device_put(np.int32(0)))
+
+
+_plain = contextvars.ContextVar("plain", default=False)
+
+
+def is_plain() -> bool:
+    return _plain.get()
+
+
+@contextlib.contextmanager
+def plainly() -> Iterator[None]:
+    """Trace without kernels and sealed calls, which is quicker."""
+    token = _plain.set(True)
+    try:
+        yield
+    finally:
+        _plain.reset(token)
 
 
 def zeros_like(array: Array, dtype: Any = None) -> Array:
@@ -165,7 +181,7 @@ def callee(eqn: Any) -> Jaxpr | None:
 def call_on_cpu(eqn: Any) -> tuple[Jaxpr, list[Any]] | None:
     """The program and its inputs, if on a CPU the equation does nothing but call it."""
     inner, inputs, name = callee(eqn), eqn.invars, eqn.primitive.name
-    if name == "sealed" or (name == _KERNEL and not eqn.params["axes"]):
+    if name == SEALED or (name == KERNEL and not eqn.params["axes"]):
         inner = eqn.params["body"]
     elif name == "custom_vmap_call":
         inner = eqn.params["call"]
@@ -228,7 +244,7 @@ def name_of_jax_rule(eqn: Any) -> tuple[str, str] | None:
     # `defjvps` hides the rule in a wrapper, so go by the function that it is for,
     # unless the user has put a rule of their own round that function.
     module, name = source = _source(contents(callee(eqn))[0])
-    if not (is_mathematics(module) and isinstance(_find(name, module), jax.custom_jvp)):
+    if not (is_mathematics(module) and isinstance(find(name, module), jax.custom_jvp)):
         return None
     inner = filter(has_rules, equations(callee(eqn)))
     again = any(_source(contents(callee(other))[0]) == source for other in inner)
@@ -253,263 +269,6 @@ def context_of(eqn: Any) -> Any:
     if not found:
         raise AttributeError("The context of an equation cannot be read.")
     return repr(found) if found.get("xla_metadata") else tuple(found.values())
-
-
-# One CPU kernel: see `kernel.py`. JAX's `xla_metadata_call` makes the same request,
-# but before JAX 0.12 XLA then aborts the process on an input that it finds unused, and
-# fails on one that is sharded. So a primitive waits until a program is lowered, when
-# the platform and the devices are known, and passes the inputs as one tuple.
-
-# An entry for each enclosing vmap, outermost first, which says of each input whether
-# its leading axis is mapped.
-Axes = tuple[tuple[bool, ...], ...]
-_KERNEL = "one_kernel"
-
-
-def has_loop(body: Jaxpr) -> bool:
-    return any(eqn.primitive.name == "while" for eqn in equations(body))
-
-
-_plain = contextvars.ContextVar("plain", default=False)
-
-
-def is_plain() -> bool:
-    return _plain.get()
-
-
-@contextlib.contextmanager
-def plainly() -> Iterator[None]:
-    """Trace without kernels and sealed calls, which is quicker."""
-    token = _plain.set(True)
-    try:
-        yield
-    finally:
-        _plain.reset(token)
-
-
-def kernel_body(eqn: Any) -> Jaxpr | None:
-    return eqn.params["body"] if eqn.primitive.name == _KERNEL else None
-
-
-def _vectorized(*inputs: Any, body: Jaxpr, axes: Axes) -> list[Any]:
-    if not axes:
-        return evaluate(body, inputs)
-    inner = functools.partial(_vectorized, body=body, axes=axes[1:])
-    return jax.vmap(inner, tuple(0 if mapped else None for mapped in axes[0]))(*inputs)
-
-
-def _in_turn(*inputs: Any, body: Jaxpr, axes: Axes) -> list[Any]:
-    if not axes:
-        return evaluate(body, inputs)
-
-    def lane(own: list[Any]) -> list[Any]:
-        filled = (a if b is None else b for a, b in zip(inputs, own, strict=True))
-        return _in_turn(*filled, body=body, axes=axes[1:])
-
-    pairs = zip(inputs, axes[0], strict=True)
-    return jax.lax.map(lane, [v if mapped else None for v, mapped in pairs])
-
-
-def _marked(context: Any, lower: Callable[..., Any], inputs: Sequence[Any]) -> Any:
-    """Emit a call with the attribute, in the form that XLA's own pass gives it."""
-    from jax.extend.mlir import dialects, ir
-    from jax.interpreters import mlir
-
-    func: Any = importlib.import_module(f"{dialects.__name__}.func")
-    stablehlo: Any = importlib.import_module(f"{dialects.__name__}.stablehlo")
-    module, packed = context.module_context, stablehlo.tuple(list(inputs))
-    types = [
-        ir.RankedTensorType.get(aval.shape, mlir.dtype_to_ir_type(aval.dtype))
-        for aval in context.avals_out
-    ]
-    kernel = func.FuncOp(
-        _KERNEL, ([packed.type], types), visibility="private", ip=module.ip
-    )
-    module.symbol_table.insert(kernel)
-    block = kernel.add_entry_block()
-    with ir.InsertionPoint(block):
-        parts = [
-            stablehlo.get_tuple_element(block.arguments[0], i)
-            for i in range(len(inputs))
-        ]
-        func.ReturnOp(list(lower(context, *parts)))
-    call = func.CallOp(kernel, [packed])
-    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
-    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
-        {key: ir.StringAttr.get(value) for key, value in marks.items()}
-    )
-    return list(call.results)
-
-
-def _lower(context: Any, *inputs: Any, body: Jaxpr, axes: Axes) -> Any:
-    module = context.module_context
-    devices = getattr(module.axis_context, "num_devices", None)
-    alone = tuple(module.platforms) == ("cpu",) and devices == 1
-    marked = alone and inputs and (has_loop(body) or not axes)
-    form = functools.partial(_in_turn if marked else _vectorized, body=body, axes=axes)
-    lower = _find("lower_fun", "jax.interpreters.mlir")(form)
-    return _marked(context, lower, inputs) if marked else lower(context, *inputs)
-
-
-def _shapes(*inputs: Any, body: Jaxpr, axes: Axes) -> list[Any]:
-    batch = []
-    for level, mapped in enumerate(axes):
-        i = mapped.index(True)
-        batch.append(inputs[i].shape[sum(outer[i] for outer in axes[:level])])
-    avals = [var.aval for var in body.outvars]
-    return [
-        jax.core.ShapedArray((*batch, *a.shape), a.dtype, a.weak_type) for a in avals
-    ]
-
-
-def _batch(
-    inputs: Sequence[Any], dims: Sequence[Any], axes: Axes, **params: Any
-) -> Any:
-    pairs = zip(inputs, dims, strict=True)
-    inputs = [v if dim is None else jnp.moveaxis(v, dim, 0) for v, dim in pairs]
-    axes = (tuple(dim is not None for dim in dims), *axes)
-    sharded = any(not jax.typeof(v).sharding.mesh.empty for v in inputs)
-    call = _vectorized if sharded else _primitive().bind
-    outputs = call(*inputs, axes=axes, **params)
-    return outputs, [0] * len(outputs)
-
-
-def _jvp(inputs: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
-    filled = tuple(map(_find("instantiate_zeros", "jax.interpreters.ad"), tangents))
-    return jax.jvp(functools.partial(_vectorized, **params), tuple(inputs), filled)
-
-
-def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
-    """Drop unused outputs, which a batch would otherwise store for every lane."""
-    eqn = rest[-1]  # From JAX 0.12 another argument comes before it.
-    if not any(used):
-        return [False] * len(eqn.invars), None
-    body = eqn.params["body"]
-    body = part_of(body, body.invars, itertools.compress(body.outvars, used), body.eqns)
-    outvars = list(itertools.compress(eqn.outvars, used))
-    pruned = eqn.replace(outvars=outvars, params={**eqn.params, "body": body})
-    return [True] * len(eqn.invars), pruned
-
-
-@functools.cache
-def _primitive() -> Any:
-    from jax.interpreters import ad, batching, mlir, partial_eval
-
-    primitive = core.Primitive(_KERNEL)
-    primitive.multiple_results = True
-    primitive.def_impl(_vectorized)
-    primitive.def_abstract_eval(_shapes)
-    mlir.register_lowering(primitive, _lower)
-    batching.primitive_batchers[primitive] = _batch
-    ad.primitive_jvps[primitive] = _jvp
-    partial_eval.dce_rules[primitive] = _prune
-    return primitive
-
-
-def as_kernel(body: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
-    """`evaluate`, as one kernel if it is lowered for one CPU device."""
-    return _primitive().bind(*inputs, body=body, axes=())
-
-
-def _try_a_kernel() -> bool:
-    def halve(x: Array) -> Array:
-        def loop() -> tuple[Array, Array]:
-            return jax.lax.while_loop(lambda v: v > 1, lambda v: v / 2, x), -x
-
-        return as_kernel(*stage(loop)[:2])[0]
-
-    def every_rule(x: Array) -> Any:
-        return jax.vmap(halve)(x), jax.jvp(halve, (x[0],), (x[0],))
-
-    try:
-        x = jax.device_put(np.array([3, 8], "f"), jax.local_devices(backend="cpu")[0])
-        lowered = jax.jit(every_rule).lower(x)
-        halved, (_, slope) = jax.device_get(lowered.compile()(x))
-        right = halved.tolist() == [0.75, 1] and slope == 0.75
-        return bool(right) and "xla_cpu_small_call" in lowered.as_text()
-    except Exception:
-        return False
-
-
-@functools.cache
-def kernels_work() -> bool:
-    """Whether a trial of every rule above gives the right numbers."""
-    return _works(_try_a_kernel, "small solves run slower")
-
-
-def _works(trial: Callable[[], bool], loss: str) -> bool:
-    from concurrent.futures import ThreadPoolExecutor
-
-    if not programs_work():
-        return False
-    # A thread of its own is outside the caller's trace, mesh and local settings.
-    with ThreadPoolExecutor(1) as thread:
-        works = thread.submit(trial).result()
-    if not works:
-        announce(loss)
-    return works
-
-
-# A call that checkify does not look into: see `checks.py`. It is lowered in place,
-# and differentiation opens it.
-
-
-def _open(*inputs: Any, body: Jaxpr) -> list[Any]:
-    return evaluate(body, inputs)
-
-
-def _batch_sealed(inputs: Sequence[Any], dims: Sequence[Any], body: Jaxpr) -> Any:
-    mapped = jax.vmap(functools.partial(_open, body=body), tuple(dims))
-    outputs = sealed(*stage(lambda: mapped(*inputs))[:2])
-    return outputs, [0] * len(outputs)
-
-
-def _jvp_opened(inputs: Sequence[Any], tangents: Sequence[Any], body: Jaxpr) -> Any:
-    zero = _find("Zero", "jax.interpreters.ad")
-    varied = {i: t for i, t in enumerate(tangents) if not isinstance(t, zero)}
-
-    def at(values: dict[int, Any]) -> list[Any]:
-        return evaluate(body, [values.get(i, v) for i, v in enumerate(inputs)])
-
-    return jax.jvp(at, ({i: inputs[i] for i in varied},), (varied,))
-
-
-@functools.cache
-def _sealed_primitive() -> Any:
-    from jax.interpreters import ad, batching, mlir
-
-    primitive = core.Primitive("sealed")
-    primitive.multiple_results = True
-    primitive.def_impl(_open)
-    primitive.def_abstract_eval(lambda *_, body: [var.aval for var in body.outvars])
-    mlir.register_lowering(primitive, mlir.lower_fun(_open))
-    batching.primitive_batchers[primitive] = _batch_sealed
-    ad.primitive_jvps[primitive] = _jvp_opened
-    return primitive
-
-
-def sealed(body: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
-    """`evaluate`, as one equation. The program must have no effects."""
-    return _sealed_primitive().bind(*inputs, body=body)
-
-
-def _try_sealing() -> bool:
-    def negative(x: Array) -> Array:
-        return sealed(*stage(lambda: -x)[:2])[0]
-
-    def every_rule(x: Array) -> Any:
-        return negative(x), jax.vmap(negative)(x), jax.jvp(negative, (x,), (x,))
-
-    try:
-        jax.jit(every_rule).lower(jax.ShapeDtypeStruct((2,), np.float32))
-    except Exception:
-        return False
-    return True
-
-
-@functools.cache
-def sealing_works() -> bool:
-    return _works(_try_sealing, "checkify also sees the solver's own arithmetic")
 
 
 # New inputs for a program, and for the programs inside its loops and branches.

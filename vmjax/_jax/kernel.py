@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from vmjax._jax import compat, fusion
+from vmjax._jax import compat, fusion, primitives
 
 T = TypeVar("T")
 
@@ -47,7 +47,7 @@ def _is_matrix_vector(eqn: Any) -> bool:
 
 def available() -> bool:
     wanted = fusion.is_wanted() and not compat.is_plain()
-    return wanted and jax.default_backend() == "cpu" and compat.kernels_work()
+    return wanted and jax.default_backend() == "cpu" and primitives.kernels_work()
 
 
 def _is_small(aval: Any) -> bool:
@@ -77,7 +77,7 @@ def one_kernel(function: Callable[[], T]) -> T:
     if not available():
         return function()
     body, inputs, shapes = compat.stage(lambda: function())
-    call = compat.as_kernel if body.eqns and _fits(body) else compat.evaluate
+    call = primitives.as_kernel if body.eqns and _fits(body) else compat.evaluate
     return jax.tree.unflatten(jax.tree.structure(shapes), call(body, inputs))
 
 
@@ -86,4 +86,6 @@ def is_one_kernel(function: Callable[..., Any], *args: Any) -> bool:
     if not available():
         return False
     eqns = compat.equations(compat.stage(function, *args)[0])
-    return any(map(compat.has_loop, filter(None, map(compat.kernel_body, eqns))))
+    return any(
+        map(primitives.has_loop, filter(None, map(primitives.kernel_body, eqns)))
+    )
