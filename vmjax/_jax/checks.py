@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-from vmjax._jax import compat, primitives
+from vmjax._jax import compat, primitives, rewrites
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -24,9 +24,7 @@ def unchecked(function: Callable[P, T]) -> Callable[P, T]:
             primitives.sealing_works() and compat.is_transformed()
         ):
             return function(*args, **keywords)
-        body, inputs, shapes = compat.stage(lambda: function(*args, **keywords))
-        run = compat.evaluate if body.effects else primitives.sealed
-        return jax.tree.unflatten(jax.tree.structure(shapes), run(body, inputs))
+        return rewrites.run_by(primitives.sealed, lambda: function(*args, **keywords))
 
     return call
 

@@ -11,7 +11,6 @@ but a light trip then runs up to 40% slower. So only eager calls use it.
 
 import collections
 import functools
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -19,7 +18,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from vmjax._jax import compat
+from vmjax._jax import compat, rewrites
 from vmjax._jax.compat import Jaxpr
 from vmjax._jax.fallback import or_else
 
@@ -31,13 +30,8 @@ _ARITHMETIC = frozenset(
     mul ne neg not or pow rsqrt select_n sign sqrt square stop_gradient sub xor
     """.split()  # noqa: SIM905
 )
-DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "float32", "float64"]))
 # With fewer results than this, a reduction costs more than the fusions that it saves.
 MIN_RESULTS = 3
-
-
-def is_wanted() -> bool:
-    return os.environ.get("VMJAX_ONE_KERNEL") != "0"
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
@@ -47,7 +41,7 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
 def _is_scalar(eqn: Any) -> bool:
     avals = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     return eqn.primitive.name in _ARITHMETIC and all(
-        not aval.shape and aval.dtype in DTYPES for aval in avals
+        not aval.shape and aval.dtype in rewrites.DTYPES for aval in avals
     )
 
 
@@ -126,21 +120,18 @@ def _reduction(body: Jaxpr, *inputs: Any) -> list[Any]:
 
 def with_fusion(function: Callable[[], T]) -> T:
     """`function()`, fused at once: for a program that nothing will transform."""
-    if not (is_wanted() and compat.programs_work()):
+    if not (rewrites.are_wanted() and compat.programs_work()):
         return function()
-    body, inputs, shapes = compat.stage(lambda: function())
-    results = compat.evaluate(
-        body if body.effects else _fused_if_possible(body), inputs
-    )
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
+    def run(body: Jaxpr, inputs: list[Any]) -> list[Any]:
+        fused = or_else(body, "eager solves compile more slowly")(_fused)(body)
+        return compat.evaluate(fused, inputs)
 
-def _fused_if_possible(jaxpr: Jaxpr) -> Jaxpr:
-    """An open program without effects, rewritten. So are its loops and branches."""
-    return or_else(jaxpr, "eager solves compile more slowly")(_fused)(jaxpr)
+    return rewrites.run_by(run, function)
 
 
 def _fused(jaxpr: Jaxpr) -> Jaxpr:
+    """An open program without effects, rewritten. So are its loops and branches."""
     inner, (inputs, flat, results) = compat.contents(jaxpr)[0], flattened(jaxpr)
     groups = _in_groups(flat, results)
     last_use = {

@@ -18,7 +18,8 @@ import numpy as np
 from vmjax._jax import compat
 from vmjax._jax.compat import Jaxpr
 from vmjax._jax.fallback import UNREAD, or_else
-from vmjax._jax.fusion import DTYPES, flattened
+from vmjax._jax.fusion import flattened
+from vmjax._jax.rewrites import DTYPES
 
 Program = Callable[[Sequence[Any]], list[Any]]
 

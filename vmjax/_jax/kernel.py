@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from vmjax._jax import compat, fusion, primitives
+from vmjax._jax import compat, primitives, rewrites
 
 T = TypeVar("T")
 
@@ -46,20 +46,20 @@ def _is_matrix_vector(eqn: Any) -> bool:
 
 
 def available() -> bool:
-    wanted = fusion.is_wanted() and not compat.is_plain()
+    wanted = rewrites.are_wanted() and not compat.is_plain()
     return wanted and jax.default_backend() == "cpu" and primitives.kernels_work()
 
 
 def _is_small(aval: Any) -> bool:
     return (
-        getattr(aval, "dtype", None) in fusion.DTYPES
+        getattr(aval, "dtype", None) in rewrites.DTYPES
         and aval.size < _MAX_ELEMENTS
         and aval.sharding.mesh.empty
     )
 
 
 def _fits(jaxpr: Any) -> bool:
-    return not jaxpr.effects and all(
+    return all(
         (name in _PLAIN or (name == "dot_general" and _is_matrix_vector(eqn)))
         and all(_is_small(atom.aval) for atom in (*eqn.invars, *eqn.outvars))
         for eqn in compat.equations(jaxpr, on_cpu=True)
@@ -76,9 +76,12 @@ def one_kernel(function: Callable[[], T]) -> T:
     """`function()`, as a single kernel where that is possible."""
     if not available():
         return function()
-    body, inputs, shapes = compat.stage(lambda: function())
-    call = primitives.as_kernel if body.eqns and _fits(body) else compat.evaluate
-    return jax.tree.unflatten(jax.tree.structure(shapes), call(body, inputs))
+
+    def run(body: Any, inputs: list[Any]) -> list[Any]:
+        call = primitives.as_kernel if body.eqns and _fits(body) else compat.evaluate
+        return call(body, inputs)
+
+    return rewrites.run_by(run, function)
 
 
 def is_one_kernel(function: Callable[..., Any], *args: Any) -> bool:
