@@ -122,6 +122,13 @@ def evaluate(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 
 
+def evaluate_one(jaxpr: Jaxpr, eqn: Any, inputs: Sequence[Any]) -> list[Any]:
+    """One equation of `jaxpr`, given a value for each operand. Literals stay so."""
+    pairs = zip(eqn.invars, inputs, strict=True)
+    given = {atom: value for atom, value in pairs if not is_literal(atom)}
+    return evaluate(part_of(jaxpr, given, eqn.outvars, [eqn]), list(given.values()))
+
+
 @functools.cache
 def programs_work() -> bool:
     """Whether a trial of the functions above gives the right shapes."""

@@ -59,11 +59,8 @@ def _constant(value: Any) -> _Value:
 
 
 def _run(jaxpr: Any, eqn: Any, inputs: Sequence[Any]) -> list[Any]:
-    pairs = zip(eqn.invars, inputs, strict=True)
-    given = {atom: v for atom, v in pairs if not compat.is_literal(atom)}
-    alone = compat.part_of(jaxpr, given, eqn.outvars, [eqn])
     with jax.ensure_compile_time_eval():
-        return compat.evaluate(alone, list(given.values()))
+        return compat.evaluate_one(jaxpr, eqn, inputs)
 
 
 def _later(jaxpr: Any, eqn: Any, values: list[Any]) -> list[_Value]:

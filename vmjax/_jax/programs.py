@@ -207,11 +207,10 @@ def inline(jaxpr: Jaxpr, args: Sequence[Any], rules: bool) -> list[Any]:
         return atom.val if compat.is_literal(atom) else known[atom]
 
     for eqn in inner.eqns:
+        operands = [*map(read, eqn.invars)]
         if hides(eqn):
-            values = inline(compat.callee(eqn), [*map(read, eqn.invars)], rules)
+            values = inline(compat.callee(eqn), operands, rules)
         else:
-            variables = [*{v: 0 for v in eqn.invars if not compat.is_literal(v)}]
-            alone = compat.part_of(inner, variables, eqn.outvars, [eqn])
-            values = compat.evaluate(alone, [*map(read, variables)])
+            values = compat.evaluate_one(inner, eqn, operands)
         known.update(zip(eqn.outvars, values, strict=True))
     return [*map(read, inner.outvars)]

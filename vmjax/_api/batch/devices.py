@@ -16,6 +16,7 @@ from vmjax._api.batch.pool import Pool
 from vmjax._api.batch.problems import Problems
 from vmjax._api.result import Result
 from vmjax._jax.compat import is_tracer, is_transformed
+from vmjax._jax.platforms import on_cpu
 from vmjax._jax.tracing import compiled
 from vmjax._problem.leaves import is_traced
 from vmjax._problem.order import in_order
@@ -94,6 +95,11 @@ def _place(tree: Any, mesh: Mesh, split: bool) -> Any:
     return jax.tree.map(place, tree)
 
 
+def _padded(rows: list[Array], more: int) -> list[Array]:
+    """The rows, and `more` copies of the last problem."""
+    return [jnp.concatenate([a, lax.broadcast(a[-1], (more,))]) for a in rows]
+
+
 @compiled("mesh")
 def _solve(pool: Pool, rows: list[Array], mesh: Any) -> Result:
     count = len(rows[0])
@@ -114,10 +120,7 @@ def _solve(pool: Pool, rows: list[Array], mesh: Any) -> Result:
         return pool.solve(rows, own, count)
 
     if padding:
-        rows = [
-            jnp.concatenate([a, lax.broadcast(a[-1], (padding,))])
-            for a in retype(rows, split=False)
-        ]
+        rows = _padded(retype(rows, split=False), padding)
     result = jax.shard_map(
         share, mesh=mesh, in_specs=(P(), P(axes)), out_specs=P(axes), check_vma=False
     )(retype(pool, split=False), retype(rows, split=True))
@@ -133,9 +136,8 @@ def _solve_part(pool: Pool, rows: list[Array], own: Any, total: Any) -> Result:
 
 @functools.partial(jax.jit, static_argnames="parts")
 def _divided(rows: list[Array], parts: int) -> list[list[Array]]:
-    """Equal runs. Copies of the last problem fill the last."""
-    padding = -len(rows[0]) % parts
-    rows = [jnp.concatenate([a, lax.broadcast(a[-1], (padding,))]) for a in rows]
+    """Equal runs, of which the last is padded."""
+    rows = _padded(rows, -len(rows[0]) % parts)
     return [list(run) for run in zip(*(jnp.split(a, parts) for a in rows), strict=True)]
 
 
@@ -162,7 +164,7 @@ def _solve_on_cores(pool: Pool, rows: list[Any], parts: int) -> Result:
 
 def _threads_for(pool: Pool, rows: list[Any]) -> int:
     """One, if the call is traced or if the user's callback would run in them."""
-    if is_transformed() or pool.listener is not None or not threads.on_cpu():
+    if is_transformed() or pool.listener is not None or not on_cpu():
         return 1
     return min(threads.cores(), len(rows[0]) // _MIN_RUN)
 

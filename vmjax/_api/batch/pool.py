@@ -16,14 +16,13 @@ from jax import Array, lax
 
 from vmjax._api.batch.problems import Problems, row_shapes
 from vmjax._api.constrained import with_derivatives
-from vmjax._api.ends import begin, finish, notify
+from vmjax._api.ends import begin, differentiated, finish, notify
 from vmjax._api.result import History, Result
 from vmjax._api.watch import bars, monitor
 from vmjax._api.watch.bars import Tally
 from vmjax._constraints.common import ConstrainedLoop
 from vmjax._core.settings import array_field, settings
 from vmjax._core.status import RUNNING
-from vmjax._implicit.solution import differentiable
 from vmjax._jax.kernel import could_fit, is_one_kernel
 from vmjax._linalg.vectors import each, read_row, select
 from vmjax._loop.driver import advance
@@ -116,8 +115,7 @@ class Pool:
         run = self._begin(row)
         state = run.state._replace(point=lax.stop_gradient(point), best=None)
         run = run._replace(state=state, status=solved.status)
-        x0 = layout.join(layout.only_free(leaves))
-        new = finish(loop, differentiable(loop, x0, run), layout)
+        new = differentiated(loop, run, layout, leaves)
         return dataclasses.replace(
             solved, x=new.x, fun=new.fun, jac=new.jac, aux=new.aux
         )

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 
 from vmjax._jax.platforms import on_cpu
-from vmjax._jax.tracing import Traced
+from vmjax._jax.tracing import programs_in
 
 T = TypeVar("T")
 
@@ -46,8 +46,7 @@ def workers() -> list[Any]:
 
 def bound(function: Callable[..., T], shared: Any) -> Callable[..., T]:
     """`function(shared, ...)`, compiled once though no cache may keep its program."""
-    nodes = jax.tree.leaves(shared, is_leaf=lambda node: isinstance(node, Traced))
-    programs = [node.program for node in nodes if isinstance(node, Traced)]
+    programs = programs_in(shared)
     if not any(p.private and (p.unique or p.owner is None) for p in programs):
         return lambda *args: function(shared, *args)
     leaves, treedef = jax.tree.flatten(shared)

@@ -11,7 +11,7 @@ change f, from which the same metric leads back to another such point.
 
 import jax.numpy as jnp
 
-from vmjax._linalg.vectors import Vector, each, negligible, reductions, select
+from vmjax._linalg.vectors import Vector, each, max_abs, negligible, reductions, select
 from vmjax._loop.convergence import probes, stall
 from vmjax._loop.convergence.probes import Probe
 from vmjax._loop.convergence.rounding import least_size, noise, rounding
@@ -55,7 +55,7 @@ def begin(problem: Problem, limits: Limits, state: State) -> State:
     length = select(near, tiny, select(trend.strikes == 0, first, later))
     size = abs(point.x) + least
     weighted = size * (problem.free_gradient(point) / sizes.g)
-    d = weighted / reductions([], [weighted])[1][0] * size
+    d = weighted / max_abs(weighted) * size
     d = each(lambda part: jnp.where(jnp.isfinite(part), -part, 0), d)
     phase = jnp.where(near, jnp.int32(PERTURB), FLOOR_TEST)
     return state._replace(direction=d, t=length, phase=phase)
