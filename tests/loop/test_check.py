@@ -38,7 +38,7 @@ def state_at(evaluate, x):
     return loop.init(point)._replace(point=point, sizes=sizes, trend=trend)
 
 
-def checked(evaluate, x, until=(phases.FAILED, phases.REJECTED)):
+def checked(evaluate, x, until=(phases.NO_STEP, phases.REJECTED)):
     state, progress = begin(PROBLEM, state_at(evaluate, x), blank_check(x))
     while int(state.phase) not in until:
         new = evaluate(x + state.t * state.direction)

@@ -18,7 +18,7 @@ from vmjax._loop.convergence import stall
 from vmjax._loop.convergence.rounding import noise, rounding
 from vmjax._loop.rescue import gradient_check
 from vmjax._loop.state import (
-    FAILED,
+    NO_STEP,
     PERTURB,
     RESTART,
     SEARCH,
@@ -90,7 +90,7 @@ def descend(loop: "Loop", run: Run, new: Point, live: Any) -> tuple[Run, Any]:
         stalled |= stall.is_negligible(eps, state, old.slope, known.least_gain)
     downhill = (state.slope < 0) & jnp.isfinite(state.slope * state.t)
     phase = first_that_holds(
-        (event.failed | (event.replans & ~downhill), FAILED),
+        (event.failed | (event.replans & ~downhill), NO_STEP),
         (event.replans & stalled, STALLED),
         (event.replans, SEARCH),
         otherwise=old.phase,

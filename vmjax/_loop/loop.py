@@ -27,9 +27,9 @@ from vmjax._loop.rescue import escape, gradient_check, gtol
 from vmjax._loop.rescue.restart import Outcome
 from vmjax._loop.state import (
     ESCAPE,
-    FAILED,
     FLOOR_TEST,
     NEWTON,
+    NO_STEP,
     ORIGIN,
     PERTURB,
     REJECTED,
@@ -105,8 +105,8 @@ class Loop(Iteration):
     def _unplanned(self) -> tuple[int, ...]:
         """The phases with no next evaluation, and those of a call of the other kind."""
         if self.limits.gtol is None:
-            return STALLED, FAILED, REJECTED, FLOOR_TEST
-        return STALLED, FAILED, REJECTED, SCALE, NEWTON, ESCAPE, ORIGIN
+            return STALLED, NO_STEP, REJECTED, FLOOR_TEST
+        return STALLED, NO_STEP, REJECTED, SCALE, NEWTON, ESCAPE, ORIGIN
 
     def _awaits(self, run: Run, *phases: int) -> Array:
         busy = run.starting | run.auditing | (run.status != RUNNING)
@@ -152,7 +152,7 @@ class Loop(Iteration):
             return run._replace(state=state, check=progress)
 
         told = fresh & self._awaits(run, SCALE, NEWTON)
-        begins = self._awaits(run, STALLED, FAILED, FLOOR_TEST)
+        begins = self._awaits(run, STALLED, NO_STEP, FLOOR_TEST)
         return only_if(begins, begin, only_if(told, tell, run))
 
     def _is_lowest(self, run: Run, new: Point) -> Array:

@@ -13,7 +13,7 @@ from vmjax._problem.problem import Point
 UNSTARTED = 0
 SEARCH = 1  # descent: a trial of the step control
 STALLED = 2  # none: descent has ended, since its steps no longer matter
-FAILED = 3  # none: descent has no step to try, as after a failed search or a verdict
+NO_STEP = 3  # none: a search failed, or a later stage gave its verdict, good or bad
 SCALE = 4  # the check: a probe for the scale of the variables
 NEWTON = 5  # the check: a probe for the Newton step
 REJECTED = 6  # none: the check does not accept x

@@ -13,7 +13,15 @@ from jax import Array, lax
 
 from vmjax._linalg.vectors import Vector, each, max_abs
 from vmjax._loop.convergence import newton, probes, scaling
-from vmjax._loop.state import FAILED, NEWTON, REJECTED, SCALE, Check, State, blank_check
+from vmjax._loop.state import (
+    NEWTON,
+    NO_STEP,
+    REJECTED,
+    SCALE,
+    Check,
+    State,
+    blank_check,
+)
 from vmjax._problem.problem import Point, Problem
 
 
@@ -47,7 +55,9 @@ def tell(
     def solve() -> tuple[Any, ...]:
         after, p, t, over, saddle, scatter = newton.update(problem, state, check, new)
         minimum = over & (after.gain <= probes.tolerance(eps, state, after))
-        phase = jnp.where(over, jnp.where(minimum, jnp.int32(FAILED), REJECTED), NEWTON)
+        phase = jnp.where(
+            over, jnp.where(minimum, jnp.int32(NO_STEP), REJECTED), NEWTON
+        )
         d = _along(after.scale, p)
         t = probes.up_to_bound(problem, state, after, d, t)
         return after, d, phase, t, minimum, saddle, scatter

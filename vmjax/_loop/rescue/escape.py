@@ -20,7 +20,7 @@ from vmjax._loop.convergence.probes import Probe
 from vmjax._loop.convergence.rounding import noise
 from vmjax._loop.convergence.stall import MAX_STRIKES
 from vmjax._loop.rescue.restart import Outcome, restart
-from vmjax._loop.state import ESCAPE, FAILED, ORIGIN, Check, State
+from vmjax._loop.state import ESCAPE, NO_STEP, ORIGIN, Check, State
 from vmjax._problem.problem import Point, Problem
 
 # Each trial is this share of the last, and these many span 14 digits.
@@ -125,7 +125,7 @@ def tell(problem: Problem, state: State, check: Check, new: Point) -> Outcome:
     state = state._replace(trend=state.trend._replace(reach=typical))
     ends = floor | stuck | (origin & ~taken)
     shorter = state._replace(
-        t=state.t * SHORTER, phase=jnp.where(ends, FAILED, state.phase)
+        t=state.t * SHORTER, phase=jnp.where(ends, NO_STEP, state.phase)
     )
     restarted = restart(state, check, taken, *_metric(check))
     state, check = jax.tree.map(

@@ -18,7 +18,7 @@ from vmjax._loop.convergence.rounding import least_size, noise, rounding
 from vmjax._loop.convergence.stall import MAX_STRIKES
 from vmjax._loop.limits import Limits
 from vmjax._loop.rescue.restart import Outcome, restart
-from vmjax._loop.state import FAILED, FLOOR_TEST, PERTURB, Check, State
+from vmjax._loop.state import FLOOR_TEST, NO_STEP, PERTURB, Check, State
 from vmjax._problem.problem import Point, Problem
 
 # How much steeper than at x the slope at the probe must be. Across a kink it is about
@@ -101,7 +101,7 @@ def tell(
     ends = floor | stuck
     repeats = noisier & ~taken
     again = again._replace(
-        phase=jnp.where(ends, FAILED, jnp.where(repeats, PERTURB, again.phase)),
+        phase=jnp.where(ends, NO_STEP, jnp.where(repeats, PERTURB, again.phase)),
         trend=select(ends | repeats, trend, again.trend),
     )
     return Outcome(again, check, floor, stuck, ~finite)
