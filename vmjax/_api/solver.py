@@ -217,7 +217,7 @@ class Solver:
         }
         self._asking: dict[Layout, tuple[Loop, Layout]] = {}
 
-    def _loop(self, x: Any, args: Any = (), asks: bool = True) -> tuple[Loop, Layout]:
+    def _loop(self, x: Any, args: Any, asks: bool) -> tuple[Loop, Layout]:
         """The objective is traced at each call, so that it is never stale."""
         options = self._options
         if self._fun is None and options["method"] is not None:

@@ -1,8 +1,8 @@
 """The types of the entry points' arguments.
 
-A door has three overloads, for the type of `result.x`: a `Flat` start gives an array,
+Each has three overloads, for the type of `result.x`: a `Flat` start gives an array,
 a `Tree` keeps its type, and of any other start nothing is claimed. The overloads take
-their keywords from the dicts here, which a test compares with the doors' own.
+their keywords from the dicts here, which a test compares with the signatures.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence

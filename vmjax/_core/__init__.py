@@ -1,1 +1,1 @@
-"""What every layer uses: settings, statuses, and the dealings with JAX and XLA."""
+"""What every layer uses: settings, statuses, types and warnings."""

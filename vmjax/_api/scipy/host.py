@@ -75,7 +75,7 @@ class Host:
     def _spent(self) -> bool:
         return bool(self.objective.nfev >= self.options.maxfun)
 
-    def ended(self, run: Run, status: int, met: bool = False) -> Run | None:
+    def ended(self, run: Run, status: int, met: bool) -> Run | None:
         """The run with its last status, or None if it goes on."""
         if status == RUNNING and not (met or self.must_stop):
             return None

@@ -78,11 +78,11 @@ def is_idle(trend: Trend, limits: Limits) -> Array:
 
 
 def is_negligible(
-    eps: float, state: State, last_slope: Array, least_gain: Any = None
+    eps: float, state: State, last_slope: Array, least_gain: Any
 ) -> Array:
     """Whether the planned step gains no more than rounding x, or f, could.
 
-    `least_gain` is a gain that the method never calls negligible.
+    `least_gain` is a gain that the method never calls negligible, or None.
     """
     sensitivity = state.sizes.sensitivity
     last_digits = negligible(eps) * sensitivity
