@@ -4,12 +4,12 @@ import dataclasses
 import difflib
 import enum
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from vmjax._core.settings import check_integer, updated
 from vmjax._core.signatures import signature
+from vmjax._core.warnings import warn
 from vmjax._methods.names import named
 from vmjax._methods.newton.protocol import for_fixed_state
 from vmjax._methods.protocol import Method
@@ -77,14 +77,12 @@ def keywords_for(value_fn: Callable[..., Any], given: dict[str, Any]) -> dict[st
                 f"{near[0]}=? If {stray} is for another link, pass {near[0]} as well."
             )
         if near:
-            message = f"update got {stray}=. Did you mean {near[0]}=?"
-            warnings.warn(message, stacklevel=4)
+            warn(f"update got {stray}=. Did you mean {near[0]}=?")
         elif unset and not takes_all:
-            warnings.warn(
+            warn(
                 f"update got {stray}=, which value_fn does not take, while value_fn "
                 f"uses its default for {', '.join(unset)}. If {stray} is for another "
-                "link, pass those as well.",
-                stacklevel=4,
+                "link, pass those as well."
             )
     return (
         given if takes_all else {name: given[name] for name in names if name in given}

@@ -30,6 +30,8 @@ from vmjax._problem.bounds import as_box
 from vmjax._problem.layout import Layout
 
 _finish = jax.jit(finish, static_argnums=2)
+# The user's frame, past our own, that of `transfers` and that of SciPy's `minimize`.
+_CALLER = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,11 +67,11 @@ class _Minimizer:
             raise TypeError("x0 must be real here; vmjax.minimize takes complex ones.")
         if hess is not None or hessp is not None:
             message = "vmjax does not use Hessian information (hess, hessp)."
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            warnings.warn(message, RuntimeWarning, stacklevel=_CALLER)
         options, unknown = Options.of(given, self.method)
         if unknown:
             message = f"Unknown solver options: {', '.join(unknown)}"
-            warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
+            warnings.warn(message, optimize.OptimizeWarning, stacklevel=_CALLER)
         if isinstance(bounds, list | tuple) and all(map(np.iterable, bounds)):
             bounds = list(map(tuple, bounds))  # Here they can only be pairs.
 
@@ -110,7 +112,7 @@ class _Minimizer:
         if options.disp:
             print(result)
             if status:
-                warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
+                warnings.warn(message, optimize.OptimizeWarning, stacklevel=_CALLER)
         return result
 
 
