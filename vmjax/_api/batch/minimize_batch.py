@@ -34,7 +34,8 @@ from vmjax._core.types import PyTree, Scalar
 from vmjax._implicit.arrival import unless_hurried
 from vmjax._jax.checks import transfers
 from vmjax._jax.compat import is_transformed
-from vmjax._loop.state import StoredState
+from vmjax._loop import migration
+from vmjax._loop.state import Checkpoint, StoredState
 from vmjax._problem.leaves import as_parameters, is_array
 from vmjax._problem.order import in_order
 from vmjax._steps.protocol import StepControl
@@ -124,6 +125,8 @@ def minimize_batch(
         check_integer("lanes", lanes, 1)
     width = None if lanes is None else int(lanes)
     check_devices(devices)
+    if isinstance(state, Checkpoint):  # Later its version is traced.
+        migration.require_known(state.version)
     x0, args = as_parameters(x0), as_arguments(args)
     x_axes, arg_axes = spell_out(in_axes, len(args))
     rows, fill = take_rows(
@@ -148,6 +151,7 @@ def minimize_batch(
             constraints=given,
             l1=l1,
             transformed=transformed,
+            state=one["state"],
             gtol=gtol,
             ftol=ftol,
             xtol=xtol,
