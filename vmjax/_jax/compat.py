@@ -188,6 +188,7 @@ def callee(eqn: Any) -> Jaxpr | None:
 def call_on_cpu(eqn: Any) -> tuple[Jaxpr, list[Any]] | None:
     """The program and its inputs, if on a CPU the equation does nothing but call it."""
     inner, inputs, name = callee(eqn), eqn.invars, eqn.primitive.name
+    # An eager call makes neither of ours, but its objective may hold a solve.
     if name == SEALED or (name == KERNEL and not eqn.params["axes"]):
         inner = eqn.params["body"]
     elif name == "custom_vmap_call":
