@@ -11,14 +11,14 @@ change f, from which the same metric leads back to another such point.
 
 import jax.numpy as jnp
 
-from vmjax._linalg.vectors import Vector, each, negligible, reductions, select
+from vmjax._linalg.vectors import Vector, each, max_abs, negligible, reductions, select
 from vmjax._loop.convergence import probes, stall
 from vmjax._loop.convergence.probes import Probe
 from vmjax._loop.convergence.rounding import least_size, noise, rounding
 from vmjax._loop.convergence.stall import MAX_STRIKES
 from vmjax._loop.limits import Limits
 from vmjax._loop.rescue.restart import Outcome, restart
-from vmjax._loop.state import FAILED, FLOOR_TEST, PERTURB, Check, State
+from vmjax._loop.state import FLOOR_TEST, NO_STEP, PERTURB, Check, State
 from vmjax._problem.problem import Point, Problem
 
 # How much steeper than at x the slope at the probe must be. Across a kink it is about
@@ -55,7 +55,7 @@ def begin(problem: Problem, limits: Limits, state: State) -> State:
     length = select(near, tiny, select(trend.strikes == 0, first, later))
     size = abs(point.x) + least
     weighted = size * (problem.free_gradient(point) / sizes.g)
-    d = weighted / reductions([], [weighted])[1][0] * size
+    d = weighted / max_abs(weighted) * size
     d = each(lambda part: jnp.where(jnp.isfinite(part), -part, 0), d)
     phase = jnp.where(near, jnp.int32(PERTURB), FLOOR_TEST)
     return state._replace(direction=d, t=length, phase=phase)
@@ -101,7 +101,7 @@ def tell(
     ends = floor | stuck
     repeats = noisier & ~taken
     again = again._replace(
-        phase=jnp.where(ends, FAILED, jnp.where(repeats, PERTURB, again.phase)),
+        phase=jnp.where(ends, NO_STEP, jnp.where(repeats, PERTURB, again.phase)),
         trend=select(ends | repeats, trend, again.trend),
     )
     return Outcome(again, check, floor, stuck, ~finite)
