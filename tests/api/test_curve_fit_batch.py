@@ -243,3 +243,16 @@ def test_poisson_with_a_supplied_jacobian():
 def test_wrong_poisson_calls(options, words):
     with pytest.raises(ValueError, match=words):
         curve_fit(decay, BINS, **{"ydata": COUNTS, "likelihood": "poisson", **options})
+
+
+def test_a_robust_loss_with_float32_parameters_and_a_wider_model(standard_promotion):
+    def model(_, *p):
+        return decay(T, *p)
+
+    start = P0.astype(np.float32)
+    fits = curve_fit_batch(model, T, YS[:2], start, loss="huber")
+    expected = scipy.optimize.curve_fit(
+        lambda *a: decay(*a, np), T, YS[1], P0, method="trf", loss="huber"
+    )
+    assert fits.success.all()
+    assert_allclose(fits.x[1], expected[0], rtol=1e-3)

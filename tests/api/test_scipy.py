@@ -160,8 +160,9 @@ def test_options(capsys):
     np.testing.assert_allclose(seen[1:] - START, 0.25 * np.eye(2))
     with pytest.warns(optimize.OptimizeWarning, match="colour"):
         solve(colour=1)
-    with pytest.warns(RuntimeWarning, match="Hessian"):
+    with pytest.warns(RuntimeWarning, match="Hessian") as seen:
         minimize(hess=optimize.rosen_hess)
+    assert seen[0].filename == __file__
 
 
 @pytest.mark.slow

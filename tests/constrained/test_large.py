@@ -174,8 +174,16 @@ def test_the_solver_follows_the_problem():
     assert solver_for(5000, optimize.LinearConstraint(steps, 0)) == "Sparse"
     assert solver_for(5000, Constraint(jnp.diff, 0)) == "AugmentedLagrangian"
     assert solver_for(300, ball, search=vmjax.Wolfe()) == "AugmentedLagrangian"
+    given = {"constraints": ball, "search": vmjax.Wolfe()}
     earlier = jax.eval_shape(
-        lambda x: vmjax.minimize(jnp.sum, x, constraints=ball, method="lbfgs").state,
-        np.ones(300),
+        lambda x: vmjax.minimize(jnp.sum, x, **given).state, np.ones(300)
     )
     assert solver_for(300, ball, state=earlier) == "AugmentedLagrangian"
+    rows = jax.tree.map(lambda v: np.zeros((2, *v.shape), v.dtype), earlier)
+    batch = jax.eval_shape(
+        lambda state: vmjax.minimize_batch(
+            jnp.sum, np.ones((2, 300)), constraints=ball, state=state
+        ),
+        rows,
+    )
+    assert type(batch.state.search) is type(earlier.search)

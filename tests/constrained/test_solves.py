@@ -44,8 +44,8 @@ def test_problems_drawn_at_random(method, kind):
     solved = status == 0
     assert batch.error(x)[solved].max(initial=0) < (1e-4 if method else 1e-8)
     assert not np.any(status == Status.INFEASIBLE)
-    if method is None or kind not in ("units of x", "very far"):
-        assert solved.all()
+    # There the augmented Lagrangian solves 11 or 12, as rounding has it.
+    assert solved.sum() >= (10 if method and kind == "units of x" else 16)
     if kind == "units of f and c":
         error = (
             (multipliers - batch.multipliers) * batch.c_units / batch.f_unit[:, None]

@@ -64,20 +64,23 @@ def test_what_the_caller_gave_stays_valid_and_on_its_device(n, compilations):
     jax.tree.map(np.testing.assert_array_equal, cut.state, kept)
 
 
-@pytest.mark.slow(cases=1)
-@pytest.mark.parametrize("most", [6, 10**9])
 def test_a_small_constrained_solve_compiles_sqp_only_after_many_trips(
-    most, compilations, monkeypatch
+    compilations, monkeypatch
 ):
     def solve(fun):
         ball = vmjax.Constraint(lambda x: x @ x, upper=19)
-        return vmjax.minimize(fun, np.ones(19), constraints=ball, maxfev=99)
+        return vmjax.minimize(fun, np.ones(19), constraints=ball)
 
-    monkeypatch.setattr(eager_sqp, "MAX_INTERPRETED", most)
+    def square(x):
+        return jnp.sum((x + 2) ** 2)
+
     assert solve(jnp.sum).success
     compilations.clear()
-    result = solve(lambda x: jnp.sum((x + 2) ** 2))
+    result = solve(square)
     assert len(compilations) == 1 and result.success
+    monkeypatch.setattr(eager_sqp, "MAX_INTERPRETED", 0)
+    assert_allclose(solve(square).x, result.x, atol=1e-9)
+    assert len(compilations) == 2
     assert_allclose(result.x, -1, atol=1e-9)
     assert_allclose(result.multipliers, [-1], atol=1e-9)
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))

@@ -220,6 +220,9 @@ def test_what_cannot_be_migrated_is_named():
     raw = flax.serialization.to_state_dict(result.state)
     with pytest.raises(ValueError, match="format 99, from a later vmjax"):
         SOLVES["small"](result.x, result.state._replace(version=np.int32(99)))
+    later = jax.tree.map(lambda v: v[None], result.state._replace(version=np.int32(99)))
+    with pytest.raises(ValueError, match="format 99, from a later vmjax"):
+        vmjax.minimize_batch(np.sum, result.x[None], state=later)
     with pytest.raises(TypeError, match=r"vmjax\.migrate"):
         SOLVES["small"](result.x, raw)
     with pytest.raises(ValueError, match=r"stored\.descent\.t has shape \(2,\)"):
