@@ -182,7 +182,7 @@ def test_the_solver_follows_the_problem():
     rows = jax.tree.map(lambda v: np.zeros((2, *v.shape), v.dtype), earlier)
     batch = jax.eval_shape(
         lambda state: vmjax.minimize_batch(
-            jnp.sum, np.ones((2, 300)), constraints=ball, state=state
+            jnp.sum, np.ones((2, 300)), constraints=ball, state=state, keep_state=True
         ),
         rows,
     )
