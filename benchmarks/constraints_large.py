@@ -4,8 +4,8 @@ python benchmarks/constraints_large.py draws|sif2jax [solver ...] [--only REGEX]
 
 The solvers are vmjax, vmjax-float32, SLSQP and trust-constr; "vmjax:bfgs" names a
 method. Each outcome is kept in benchmarks/results/, so delete a solver's file there to
-run it again. Times are CPU seconds without compilation, and a peer is stopped after
-`TIME_LIMIT` of them.
+run it again. Times are CPU seconds without compilation, and each solver is stopped
+after `--seconds` of them.
 """
 
 import argparse
@@ -28,7 +28,6 @@ from problems import applications, constrained
 SIZES = {50: 4, 150: 4, 300: 4, 800: 2, 2000: 2}
 # From this size on, vmjax and trust-constr are told the pattern of a sparse Jacobian.
 MIN_PATTERNED = 500
-TIME_LIMIT = 10
 # The violation and the stationarity that count as solved.
 TOLERANCES = {"float64": (1e-6, 1e-5), "float32": (1e-4, 1e-2)}
 
@@ -45,10 +44,10 @@ def pattern_of(problem):
     return problem.pattern if len(problem.numbers.x0) >= MIN_PATTERNED else None
 
 
-_compiled = {}
+_compiled, _clock = {}, {}
 
 
-def by_vmjax(problem, dtype="float64", method=None):
+def by_vmjax(problem, seconds, dtype="float64", method=None):
     def solve(numbers):
         fun, values = problem.model.in_units(numbers)
         found = vmjax.minimize(
@@ -57,7 +56,8 @@ def by_vmjax(problem, dtype="float64", method=None):
             bounds=vmjax.Bounds(*numbers.box),
             constraints=vmjax.Constraint(values, *numbers.limits, pattern_of(problem)),
             method=method,
-            maxiter=3000 if len(numbers.x0) <= 200 or method else 200,
+            maxiter=3000,
+            callback=lambda _: time.process_time() > _clock["deadline"],
         )
         return found.x, found.status, found.nfev
 
@@ -68,8 +68,11 @@ def by_vmjax(problem, dtype="float64", method=None):
             _compiled.clear()
             _compiled[key] = jax.jit(solve).lower(numbers).compile()
         began = time.process_time()
+        _clock["deadline"] = began + seconds
         x, status, nfev = jax.device_get(_compiled[key](numbers))
-    return x, vmjax.Status(int(status)).name, int(nfev), time.process_time() - began
+    status = vmjax.Status(int(status))
+    name = "TIME" if status == vmjax.Status.CALLBACK else status.name
+    return x, name, int(nfev), time.process_time() - began
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -93,7 +96,7 @@ class OutOfTime(Exception):
     pass
 
 
-def by_scipy(problem, method):
+def by_scipy(problem, seconds, method):
     """With exact derivatives, and for trust-constr exact Hessian products."""
     numbers, deadline = jax.device_put(problem.numbers), np.inf
     x0, box, limits = problem.numbers[1:4]
@@ -136,7 +139,7 @@ def by_scipy(problem, method):
         hess if "hessp" in more else None,
     )
     began = time.process_time()
-    deadline = began + TIME_LIMIT
+    deadline = began + seconds
     try:
         with warnings.catch_warnings(action="ignore"):
             found = optimize.minimize(
@@ -157,19 +160,19 @@ def by_scipy(problem, method):
     return last, status, count, time.process_time() - began
 
 
-def run(solver, problem):
+def run(solver, problem, seconds):
     name, _, method = solver.partition(":")
     if not name.startswith("vmjax"):
-        return by_scipy(problem, name)
-    return by_vmjax(problem, name[6:] or "float64", method or None)
+        return by_scipy(problem, seconds, name)
+    return by_vmjax(problem, seconds, name[6:] or "float64", method or None)
 
 
-def outcomes(label, solver, problems):
-    path = common.RESULTS / f"constraints {label} {solver}.json"
+def outcomes(label, solver, problems, seconds):
+    path = common.RESULTS / f"constraints {label} {solver} {seconds:g}.json"
     known = json.loads(path.read_text()) if path.exists() else {}
     for name, make in problems:
         if name not in known:
-            x, *told = run(solver, problem := make())
+            x, *told = run(solver, problem := make(), seconds)
             known[name] = [len(x), *told, *applications.errors(problem, x)]
             print(solver, name, *known[name], file=sys.stderr, flush=True)
             path.parent.mkdir(exist_ok=True)
@@ -177,14 +180,14 @@ def outcomes(label, solver, problems):
     return [known[name] for name, _ in problems]
 
 
-def summary(solver, found):
+def summary(solver, found, limit):
     n, status, _, seconds, _, violation, gain = map(np.array, zip(*found, strict=True))
     feasible, stationary = TOLERANCES["float32" if "float32" in solver else "float64"]
     solved = (violation <= feasible) & (gain <= stationary)
     wrong = np.sum((status == "CONVERGED") & ~solved)
     unclaimed = np.sum((status != "CONVERGED") & solved)
     counts = solved.sum(), unclaimed, wrong, np.sum((status == "TIME") & ~solved)
-    in_time = np.sum(solved & (seconds <= 1.1 * TIME_LIMIT))
+    in_time = np.sum(solved & (seconds <= 1.1 * limit))
     return solver, len(n), *counts, in_time, float(np.median(seconds))
 
 
@@ -194,14 +197,16 @@ if __name__ == "__main__":
     parser.add_argument("solvers", nargs="*")
     parser.add_argument("--only", default="")
     parser.add_argument("--first-seed", type=int, default=100)
+    parser.add_argument("--seconds", type=float, default=10)
     chosen = parser.parse_args()
     common.start(cache=True)
     problems = (
         draws(chosen.first_seed) if chosen.set == "draws" else constrained.large()
     )
     problems = [pair for pair in problems if re.search(chosen.only, pair[0])]
+    limit = chosen.seconds
     rows = [
-        summary(solver, outcomes(chosen.set, solver, problems))
+        summary(solver, outcomes(chosen.set, solver, problems, limit), limit)
         for solver in chosen.solvers or ["vmjax", "SLSQP", "trust-constr"]
     ]
     header = "Solver", "Problems", "Solved", "Of these, not claimed", "False successes"

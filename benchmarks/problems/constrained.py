@@ -16,6 +16,8 @@ from problems import applications
 from problems.cutest import subpackage
 
 FEASIBLE, STATIONARY = 1e-6, 1e-5
+# sif2jax's inequalities are c >= 0, but those of these families are c <= 0.
+AT_MOST_ZERO = "CLEUVEN", "CMPC", "ROSEPETAL", "TRO"
 
 
 class Problem:
@@ -94,6 +96,8 @@ def _as_draw(source):
         lambda x, _: problem.fun(x), lambda x, _: problem.values(x)
     )
     limits = np.stack([np.zeros_like(problem.upper), problem.upper])
+    if problem.name.startswith(AT_MOST_ZERO):
+        limits = -limits[::-1]
     x0, box = np.clip(problem.x0, *problem.box), np.array(problem.box)
     pattern = sparse.csr_array(problem.evaluate(problem.start())[3] != 0)
     numbers = applications.Numbers(None, x0, box, limits)

@@ -187,3 +187,26 @@ def test_the_solver_follows_the_problem():
         rows,
     )
     assert type(batch.state.search) is type(earlier.search)
+
+
+def test_a_start_that_is_tiny_beside_the_solution():
+    """As when a bound of 1e-8 stands for "positive", and the start is zero."""
+    n, rng = 204, np.random.default_rng(0)
+    rows, target = rng.normal(size=(n // 4, n)), rng.normal(size=n)
+
+    @jax.jit
+    def solve(start, lower, limits, unit):
+        return vmjax.minimize(
+            lambda x: jnp.sum((x / unit - target) ** 2),
+            jnp.full(n, start),
+            bounds=vmjax.Bounds(lower, None),
+            constraints=Constraint(lambda x: rows @ x / unit, *limits),
+        )
+
+    starts = [(1e-8, 1e-8, 1), (1e-15, 1e-15, 1), (1e-30, 0, 1), (0, 0, 1e8)]
+    for limits in np.array([(1, 1), (0, 0), (-1, np.inf)]):
+        usual = solve(1.0, 0.0, limits, 1.0)
+        for start, lower, unit in np.array(starts).tolist():
+            result = solve(start, lower, limits, unit)
+            assert result.success and result.nfev < 200
+            assert_allclose(result.x / unit, usual.x, atol=1e-5)

@@ -29,11 +29,11 @@ def distances(v: Array, limits: Array) -> Array:
 
 
 def pushed(v: Array, limits: Array, sizes: Array, share: Array) -> Array:
-    """v, moved inside by this share of each limit, of its size if that is zero.
+    """v, moved inside by this share of each limit, or of its size if that is more.
 
     The margin is at most that share of the range.
     """
-    sizes = jnp.where((limits == 0) | jnp.isinf(limits), sizes[None], abs(limits))
+    sizes = jnp.maximum(sizes[None], jnp.where(jnp.isinf(limits), 0, abs(limits)))
     margin = share * jnp.minimum(sizes, (limits[1] - limits[0])[None])
     return jnp.clip(v, limits[0] + margin[0], limits[1] - margin[1])
 

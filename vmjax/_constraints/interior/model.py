@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from vmjax._constraints import common, optimality
 from vmjax._constraints.interior import barrier, search
+from vmjax._constraints.interior import reach as reaches
 from vmjax._constraints.interior.newton import Mirror
 from vmjax._constraints.interior.state import InteriorState
 from vmjax._implicit.hessian_solve import random_like
@@ -32,6 +33,7 @@ class Model(NamedTuple):
     mirror: Mirror
     flat: Array  # f has neither slope nor curvature, as if there were no objective
     exact: Array  # `hessian` holds all of W
+    outgrown: Array  # the reach has just been found anew
     residual: Array  # c - slacks
     limits: Array  # (2, n + m)
     sizes: Array  # (n + m,)
@@ -45,23 +47,6 @@ def limits_of(loop: Any, x: Array) -> Array:
     box = loop.problem.box or (x * 0 - jnp.inf, x * 0 + jnp.inf)
     sides = loop.constraints.lower, loop.constraints.upper
     return jnp.stack([jnp.append(*both) for both in zip(box, sides, strict=True)])
-
-
-def _first_reach(loop: Any, state: State, slopes: Array) -> Array:
-    """A length for each variable: |x_j|, unless that is small by accident.
-
-    Then it is about the least move that changes some function by as much as all of x
-    accounts for, or by its violation.
-    """
-    x, _, g, _, local = state.point
-    system, g = loop.system, jnp.nan_to_num(abs(g), posinf=0)
-    levels = system.times(slopes, abs(x))
-    levels += abs(loop.constraints.violation(local.values))
-    rates = system.transposed(slopes, jnp.where(levels > 0, 1 / levels, 0))
-    rates += jnp.where(dot(g, abs(x)) > 0, g / dot(g, abs(x)), 0)
-    reach = jnp.fmin(1 / rates, jnp.where(max_abs(x) > 0, max_abs(x), 1))
-    lower, upper = limits_of(loop, x)[:, : x.size]
-    return jnp.where(upper > lower, jnp.minimum(reach, upper - lower), reach)
 
 
 def _begun(loop: Any, own: InteriorState, c: Array, spans: Array) -> InteriorState:
@@ -101,8 +86,19 @@ def derive(loop: Any, state: State, first: Array, anew: Array) -> tuple[State, M
     own, (x, _, g, _, local) = state.search, state.point
     c, jacobian = local.values, system.jacobian(constraints, x)
     slopes = abs(jacobian)
-    reach = jnp.where(first, _first_reach(loop, state, slopes), own.reach)
-    reach = jnp.maximum(reach, abs(x))
+    limits, reach = limits_of(loop, x), jnp.maximum(own.reach, abs(x))
+    outgrown = ~anew & reaches.is_outgrown(reach, own.first_reach)
+    found = reaches.of_point(loop, state.point, slopes)
+    z, u = jnp.split(random_like(jnp.append(x, c)), [x.size])
+    bends = _bending(constraints.values, x, z * jnp.where(first, found, reach))
+    needed = reaches.stretch(
+        constraints.violation(c), system.times(slopes, found), bends
+    )
+    width = (limits[1] - limits[0])[: x.size]
+    found *= jnp.where(first, needed, 1)
+    found = jnp.where(width > 0, jnp.minimum(found, width), found)
+    reach = jnp.where(first | outgrown, jnp.maximum(reach, found), reach)
+    own = own._replace(first_reach=select(first | outgrown, reach, own.first_reach))
     magnitude = optimality.magnitude(x, reach, eps)
     own = own._replace(reach=reach, sensitivity=system.times(slopes, magnitude))
     own = select(anew, _begun(loop, own, c, system.times(slopes, reach)), own)
@@ -121,9 +117,8 @@ def derive(loop: Any, state: State, first: Array, anew: Array) -> tuple[State, M
     def product(v: Array, mirrored: Any = False) -> Array:
         return jnp.subtract(*parts(v, mirrored))
 
-    z, u = jnp.split(random_like(jnp.append(x, c)), [x.size])
     z, u, signs = z * reach, u * own.weights, jnp.where(z < 0, -reach, reach)
-    adverse = multipliers * _bending(constraints.values, x, z) > 0
+    adverse = multipliers * bends > 0
     hessian, count = system.hessian(product, signs)
 
     def mirror() -> tuple[Array, Array, Array]:
@@ -146,7 +141,7 @@ def derive(loop: Any, state: State, first: Array, anew: Array) -> tuple[State, M
     both = system.transposed(jacobian, u), pulled, system.transposed(slopes, abs(u))
     wrong_pattern = ~_agree(*both, reach, eps)
 
-    limits, sizes = limits_of(loop, x), jnp.append(reach, 1 / own.weights)
+    sizes = jnp.append(reach, 1 / own.weights)
     g, fixed = jnp.where(own.restoring, 0, g), limits[0] == limits[1]
     frozen = fixed[: x.size] | ((g == 0) & (curved == 0) & (pulled == 0))
     g = jnp.where(frozen, 0, g)
@@ -172,7 +167,7 @@ def derive(loop: Any, state: State, first: Array, anew: Array) -> tuple[State, M
         products=own.products + count + 1,
     )
     point = state.point._replace(local=local._replace(multipliers=multipliers))
-    derivatives = g, jacobian, hessian, product, mirror, flat, exact
+    derivatives = g, jacobian, hessian, product, mirror, flat, exact, outgrown
     metric = scale / reach / reach
     damping = own.damping * jnp.where(slope > 0, slope, scale) / reach / reach
     model = Model(*derivatives, r, limits, sizes, frozen, metric, damping, sensitivity)

@@ -47,9 +47,14 @@ def _next_mu(own: InteriorState, t: Array, negligible: Array) -> InteriorState:
     mu = jnp.where(lower, aim / old.terms, old.mu)
     higher = jnp.clip(RISE * own.step.gain / old.terms, old.mu, 4 * old.mu)
     mu = jnp.where(own.step.blocked & (t > 0), higher, mu)
+    # A stronger barrier must not pull back what f has moved away from a limit.
+    tether = jnp.where(
+        mu > old.mu, jnp.maximum(old.tether, 2 * old.distance), old.tether
+    )
     idle = jnp.where(mu < old.mu / 2, 0, own.progress.idle)
     return own._replace(
-        barrier=old._replace(mu=mu), progress=own.progress._replace(idle=idle)
+        barrier=old._replace(mu=mu, tether=tether),
+        progress=own.progress._replace(idle=idle),
     )
 
 
@@ -178,7 +183,8 @@ def _restart(
         goal=jnp.where(restores, goal, own.goal),
         progress=progress,
     )
-    return own, pushes | setback | restored, inside(x + aside, margin) - x
+    restarts = pushes | setback | restored | model.outgrown
+    return own, restarts, inside(x + aside, margin) - x
 
 
 def replan(

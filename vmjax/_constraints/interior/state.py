@@ -54,6 +54,7 @@ class InteriorState(NamedTuple):
     barrier: Barrier
     step: Step
     reach: Array  # (n,): the largest size of each variable
+    first_reach: Array  # (n,): what that was when it was last found anew
     weights: Array  # (m,): what makes the constraints comparable
     sensitivity: Array  # (m,): see `optimality.py`
     margin: Array  # for the next restart
@@ -76,6 +77,7 @@ def fresh(x: Array, c: Array, f: Array) -> InteriorState:
         barrier=Barrier(zero, sides > 0, sides + 1, sides, sides + 1),
         step=Step(v, v, zeros, sides, zero, zero, no, no, none),
         reach=jnp.zeros_like(x),
+        first_reach=jnp.ones_like(x),
         weights=zeros + 1,
         sensitivity=zeros,
         margin=zero + MARGIN,
