@@ -32,10 +32,22 @@ def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the slow tests too")
 
 
+def pytest_configure(config):
+    """Workers, subprocesses and later runs share what XLA has compiled."""
+    if hasattr(config, "cache"):  # Not with `-p no:cacheprovider`.
+        settings = {
+            "jax_compilation_cache_dir": str(config.cache.mkdir("compiled")),
+            "jax_persistent_cache_min_compile_time_secs": 0.1,
+        }
+        for name, value in settings.items():
+            jax.config.update(name, value)
+            os.environ[name.upper()] = str(value)
+
+
 def pytest_collection_modifyitems(config, items):
     """Without --all, a test marked `slow(cases=k)` runs k evenly spread cases.
 
-    It also runs those whose ids are in `also`.
+    That is one by default. It also runs those whose ids are in `also`.
     """
     if config.getoption("--all"):
         return
@@ -46,7 +58,7 @@ def pytest_collection_modifyitems(config, items):
     left_out = []
     for group in groups.values():
         marker = group[0].get_closest_marker("slow").kwargs
-        cases = marker.get("cases", 0)
+        cases = marker.get("cases", 1)
         kept = [group[i * len(group) // cases] for i in range(cases)]
         also = tuple(f"[{name}]" for name in marker.get("also", ()))
         left_out += [t for t in group if t not in kept and not t.name.endswith(also)]

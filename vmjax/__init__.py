@@ -35,7 +35,7 @@ from vmjax._steps.line_search import Backtracking, FixedStep
 from vmjax._steps.trust_region import TrustRegion
 from vmjax._steps.wolfe import Wolfe
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _moved.install()
 _export.register_all(_moved.EXPORTED_AS)

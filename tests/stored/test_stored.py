@@ -45,7 +45,8 @@ def unpickle(release, name):
 
 def assert_whole(release, name, x, state):
     """Every array that was stored is there, under its name, and no other."""
-    state = getattr(state, "descent", state)
+    if release.name in ("0.1.0", "0.2.0"):  # They stored only what is now `descent`.
+        state = getattr(state, "descent", state)
     found = uses.by_path(name, (x, state))
     with np.load(release / "arrays.npz") as arrays:
         assert set(found) == {key for key in arrays if key.startswith(f"{name}[")}
@@ -117,16 +118,7 @@ def test_every_class_of_state_is_stored():
     paths = RELEASES[-1].glob("*.pickle.gz")
     stored = [unpickle(RELEASES[-1], path.name.partition(".")[0]) for path in paths]
     record = json.loads((uses.FOLDER.parent / "surface.json").read_text())
-    # These are new in format 3, which no release has stored yet.
-    newer = {"vmjax._loop.state.Check", "vmjax._loop.state.Checkpoint"}
-    newer |= {
-        "vmjax._constraints.record.Record",
-        "vmjax._constraints.interior.barrier.Barrier",
-        "vmjax._constraints.interior.state.InteriorState",
-        "vmjax._constraints.interior.state.Progress",
-        "vmjax._constraints.interior.state.Step",
-    }
-    assert set(record["classes"]) - newer <= classes(jax.tree.structure(stored))
+    assert set(record["classes"]) <= classes(jax.tree.structure(stored))
 
 
 def raw_flax(path, _):
@@ -165,9 +157,10 @@ def test_optax_checkpoints_need_no_migration(release):
     assert_whole(release, "optax", pair["x"], pair["state"])
 
 
-def test_a_solvers_state_opens_by_every_means(tmp_path):
-    release, solver = uses.FOLDER / "0.2.0", vmjax.Solver(uses.fun)
-    pickled, like = unpickle(release, "solver"), solver.init(np.zeros(uses.N))
+@releases("solver")
+def test_a_solvers_state_opens_by_every_means(release, name, tmp_path):
+    solver = vmjax.Solver(uses.fun)
+    pickled, like = unpickle(release, name), solver.init(np.zeros(uses.N))
     for stored in (
         pickled,
         raw_flax(release / "solver.msgpack", None),
@@ -179,9 +172,10 @@ def test_a_solvers_state_opens_by_every_means(tmp_path):
         assert solver.step(state).nit == uses.STEPS + 1
 
 
-def test_an_exported_function_gives_states_that_go_on():
+@releases("exported")
+def test_an_exported_function_gives_states_that_go_on(release, name):
     """0.2.0 is the first release that `jax.export` could serialize."""
-    packed = (uses.FOLDER / "0.2.0" / "exported.gz").read_bytes()
+    packed = (release / f"{name}.gz").read_bytes()
     result, state = jax.export.deserialize(bytearray(gzip.decompress(packed))).call()
     assert "MAXITER" in repr(result)
     assert SOLVES["small"](result.x, result.state, maxiter=500).success
@@ -208,7 +202,7 @@ def test_the_present_format_needs_no_migration(tmp_path):
 
 
 def test_the_old_mark_of_a_saddle_is_carried_over():
-    stored = unpickle(RELEASES[-1], "small")
+    stored = unpickle(uses.FOLDER / "0.2.0", "small")
     trend = stored.state.trend
     marked = stored.state._replace(trend=trend._replace(restarts=np.int32(2**30 + 1)))
     result = SOLVES["small"](stored.x, marked, maxiter=0)

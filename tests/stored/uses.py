@@ -115,7 +115,7 @@ def solves():
         "fit-newton": fit(method=vmjax.SparseGaussNewton("newton", pattern=rows)),
         "constrained": solve(constraints=ball),
         "constrained-lbfgs": solve(constraints=ball, method="lbfgs"),
-        # For the next release.
+        # From release 0.3.0 on.
         "constrained-interior": solve(
             n=201, constraints=vmjax.Constraint(lambda x: x @ x, upper=402)
         ),
@@ -154,9 +154,19 @@ def by_path(name, tree):
     return {name + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
 
 
-def store(folder):
+def store_checkpoints(tree, flax_file, orbax_archive):
     import orbax.checkpoint
 
+    flax_file.write_bytes(flax.serialization.to_bytes(tree))
+    with tempfile.TemporaryDirectory() as scratch:
+        saved = Path(scratch) / "orbax"
+        with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+            checkpointer.save(saved, tree)
+        (saved / "commit_success.txt").write_text("")  # It names the scratch folder.
+        shutil.make_archive(orbax_archive, "zip", saved)
+
+
+def store(folder):
     folder.mkdir()
     arrays = {}
     for name, advance in (solves() | trainings()).items():
@@ -168,14 +178,12 @@ def store(folder):
         gzip.compress(pickle.dumps(solver_state()))
     )
     np.savez_compressed(folder / "arrays.npz", **arrays)
-    tree = checkpoint()
-    (folder / "flax.msgpack").write_bytes(flax.serialization.to_bytes(tree))
-    with tempfile.TemporaryDirectory() as scratch:
-        saved = Path(scratch) / "orbax"
-        with orbax.checkpoint.StandardCheckpointer() as checkpointer:
-            checkpointer.save(saved, tree)
-        (saved / "commit_success.txt").write_text("")  # It names the scratch folder.
-        shutil.make_archive(folder / "orbax", "zip", saved)
+    store_checkpoints(checkpoint(), folder / "flax.msgpack", folder / "orbax")
+    store_checkpoints(solver_state(), folder / "solver.msgpack", folder / "solver-orbax")
+    both = jax.jit(lambda: (solve()(), solver_state()))
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # They name files.
+    exported = jax.export.export(both)().serialize()
+    (folder / "exported.gz").write_bytes(gzip.compress(exported))
 
 
 if __name__ == "__main__":
