@@ -179,7 +179,9 @@ def store(folder):
     )
     np.savez_compressed(folder / "arrays.npz", **arrays)
     store_checkpoints(checkpoint(), folder / "flax.msgpack", folder / "orbax")
-    store_checkpoints(solver_state(), folder / "solver.msgpack", folder / "solver-orbax")
+    store_checkpoints(
+        solver_state(), folder / "solver.msgpack", folder / "solver-orbax"
+    )
     both = jax.jit(lambda: (solve()(), solver_state()))
     jax.config.update("jax_traceback_in_locations_limit", 0)  # They name files.
     exported = jax.export.export(both)().serialize()

@@ -13,7 +13,7 @@ from vmjax._constraints.interior import reach as reaches
 from vmjax._constraints.interior.newton import Mirror
 from vmjax._constraints.interior.state import InteriorState
 from vmjax._implicit.hessian_solve import random_like
-from vmjax._linalg.vectors import dot, max_abs, select
+from vmjax._linalg.vectors import dot, length, max_abs, select
 from vmjax._loop.state import State
 from vmjax._methods.newton.exact import hessian_at
 
@@ -156,7 +156,8 @@ def derive(loop: Any, state: State, first: Array, anew: Array) -> tuple[State, M
     scale = slope + energy / jnp.sum((magnitude / reach) ** 2)
     scale = jnp.where(scale > 0, scale, 1)
     sensitivity = dot(abs(g), magnitude) + eps**0.5 * energy
-    sensitivity += dot(abs(multipliers), own.sensitivity + abs(r))
+    # The constraints are rounded independently, so their effects add as squares.
+    sensitivity += length(multipliers * own.sensitivity) + dot(abs(multipliers), abs(r))
 
     present = jnp.isfinite(limits) & ~jnp.append(frozen, fixed[x.size :])[None]
     mu = jnp.where(anew, FIRST_MU * own.margin * scale, own.barrier.mu)
