@@ -1,15 +1,37 @@
 """Problems and drivers that tests share."""
 
+import contextlib
 import functools
+import gc
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
+import vmjax
 from vmjax._methods.names import choose
 from vmjax._problem.layout import Layout
 
 START = np.array([-1.2, 1.0])
+# With no check of the minimum and a simple search, a solve compiles in half the time.
+QUICK = {"gtol": 1e-9, "search": vmjax.Backtracking()}
+
+
+def quick_or_default(test):
+    """Run a test with QUICK as `options`, and under --all with the defaults too."""
+    cases = pytest.mark.parametrize("options", [QUICK, {}], ids=["quick", "default"])
+    return pytest.mark.slow(cases(test))
+
+
+@contextlib.contextmanager
+def frozen_heap():
+    """Let `gc.collect` pass over older objects, which take most of a second."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 def rosenbrock(x):
