@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import vmjax
+from tests.support import frozen_heap
 
 SHORT = {"method": "cg", "search": vmjax.FixedStep(), "gtol": 0, "maxiter": 2}
 
@@ -35,6 +36,7 @@ def collect():
 
 @pytest.mark.parametrize("transform", [jax.vmap, jax.jit])
 @pytest.mark.slow(cases=1)
+@frozen_heap()
 def test_it_is_let_go(transform):
     counter = Counter()
     alive, solve = weakref.ref(counter), transform(solver(counter))

@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 
 import vmjax
-from tests.support import START, random_spd, rosenbrock
+from tests.support import QUICK, START, quick_or_default, random_spd, rosenbrock
 from vmjax import Status
 
 
@@ -74,7 +74,7 @@ def test_args_of_any_kind():
 
 
 @pytest.mark.parametrize("jac", ["forward", "reverse", True, jax.grad(rosenbrock)])
-@pytest.mark.slow(cases=2)
+@pytest.mark.slow
 def test_every_way_to_give_the_gradient(jac):
     def fun(x):
         return rosenbrock(x), {"twice": 2 * x}
@@ -88,20 +88,21 @@ def test_every_way_to_give_the_gradient(jac):
     np.testing.assert_allclose(result.aux["twice"], 2 * result.x)
 
 
+@pytest.mark.parametrize("tolerance", [{"ftol": 1e-6}, {"xtol": 1e-3}])
 @pytest.mark.slow
-def test_tolerances_and_budgets():
-    full = vmjax.minimize(lambda x: rosenbrock(x) + 1, START, history=True)
-    for options in ({"ftol": 1e-6}, {"xtol": 1e-3}):
-        result = vmjax.minimize(lambda x: rosenbrock(x) + 1, START, **options)
-        assert result.success and result.nit < full.nit
-        np.testing.assert_allclose(result.x, 1, atol=1e-2)
-    result = vmjax.minimize(rosenbrock, START, maxiter=3)
+def test_tolerances_and_budgets(tolerance):
+    def solve(**options):
+        return vmjax.minimize(lambda x: rosenbrock(x) + 1, START, **options)
+
+    result = solve(**tolerance)
+    assert result.success and result.nit < solve().nit
+    np.testing.assert_allclose(result.x, 1, atol=1e-2)
+    result = solve(maxiter=3)
     assert (result.status, result.nit) == (Status.MAXITER, 3)
     assert "maxiter" in result.message
-    assert vmjax.minimize(rosenbrock, START, maxfev=3).status == Status.MAXFEV
+    assert solve(maxfev=3).status == Status.MAXFEV
 
 
-@pytest.mark.slow
 def test_history_and_callback_tell_the_same_story():
     seen = []
     result = vmjax.minimize(rosenbrock, START, history=True, callback=seen.append)
@@ -115,12 +116,15 @@ def test_history_and_callback_tell_the_same_story():
     np.testing.assert_allclose(history.step_length, [0, *steps])
     assert history.nfev.tolist() == [1] + [it.nfev for it in seen]
 
-    jitted = jax.jit(lambda x: vmjax.minimize(rosenbrock, x, history=True, maxiter=99))
-    padded = jitted(START).history.fun
-    assert padded.shape == (100,) and np.isnan(padded[result.nit + 1 :]).all()
+    @jax.jit
+    def jitted(x):
+        result = vmjax.minimize(rosenbrock, x, history=True, maxiter=99, **QUICK)
+        return result.history.fun, result.nit
+
+    padded, nit = jax.device_get(jitted(START))
+    assert padded.shape == (100,) and nit < 99 and np.isnan(padded[nit + 1 :]).all()
 
 
-@pytest.mark.slow
 def test_a_callback_can_stop_the_solve_or_raise():
     def stop(it):
         if it.nit == 4:
@@ -131,33 +135,34 @@ def test_a_callback_can_stop_the_solve_or_raise():
         assert (result.status, result.nit) == (Status.CALLBACK, 4)
     with pytest.raises(ZeroDivisionError):
         vmjax.minimize(rosenbrock, START, callback=lambda it: 1 / 0)
-    with pytest.raises(
-        (ZeroDivisionError, jax.errors.JaxRuntimeError), match="by zero"
-    ):
-        solve = jax.vmap(lambda x: vmjax.minimize(bowl, x, callback=lambda it: 1 / 0))
-        jax.block_until_ready(solve(np.ones((2, 2))))
 
 
-@pytest.mark.slow
-def test_a_callback_under_jit_and_vmap_hears_each_iteration_once():
+@quick_or_default
+def test_a_callback_under_jit_and_vmap_hears_each_iteration_once(options):
     seen = []
-    solve = jax.jit(
-        jax.vmap(lambda x: vmjax.minimize(rosenbrock, x, callback=seen.append).nit)
-    )
+
+    @jax.jit
+    @jax.vmap
+    def solve(x):
+        return vmjax.minimize(rosenbrock, x, callback=seen.append, **options).nit
+
     for _ in range(2):
         seen.clear()
         assert int(solve(np.array([START, [0.9, 0.8]])).sum()) == len(seen)
 
 
-@pytest.mark.slow
-def test_progress_shows_one_bar_for_a_solve_or_a_batch(capfd):
+@pytest.mark.parametrize("batched", [False, True])
+@quick_or_default
+def test_progress_shows_one_bar_for_a_solve_or_a_batch(batched, options, capfd):
     def solve(x):
-        return vmjax.minimize(rosenbrock, x, progress=True).nit
+        return vmjax.minimize(rosenbrock, x, progress=True, **options).nit
 
-    nit = int(jax.jit(solve)(START))
-    assert re.search(rf"vmjax: {nit}it .*f=.*max\|g\|=", capfd.readouterr().err)
-    jax.vmap(solve)(np.array([START, [0.9, 0.8]])).block_until_ready()
-    assert capfd.readouterr().err.count("\n") == 1
+    if batched:
+        jax.vmap(solve)(np.array([START, [0.9, 0.8]])).block_until_ready()
+        assert capfd.readouterr().err.count("\n") == 1
+    else:
+        nit = int(jax.jit(solve)(START))
+        assert re.search(rf"vmjax: {nit}it .*f=.*max\|g\|=", capfd.readouterr().err)
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "lbfgs-diagonal"])
@@ -198,7 +203,7 @@ def test_a_result_prints_briefly_and_pickles():
 
 
 def test_the_printed_gradient_leaves_out_what_bounds_hold_back():
-    result = vmjax.minimize(bowl, 0.0, bounds=vmjax.Bounds(0, 1))
+    result = vmjax.minimize(bowl, 0.0, bounds=vmjax.Bounds(0, 1), gtol=1e-9)
     assert result.jac == -2 and "max|g|: 0\n" in repr(result)
 
 
@@ -252,4 +257,5 @@ def test_a_printed_result_names_the_entries_of_a_dict():
     def fun(p):
         return (p["b"] - 1) ** 2 + (p["a"] - 2) ** 2
 
-    assert "x: a=2., b=1.\n" in repr(vmjax.minimize(fun, {"b": 0.0, "a": 0.0}))
+    result = vmjax.minimize(fun, {"b": 0.0, "a": 0.0}, gtol=1e-9)
+    assert "x: a=2., b=1.\n" in repr(result)

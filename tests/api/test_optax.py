@@ -37,18 +37,26 @@ def train(step, x, state, steps, **more):
     return trail
 
 
-def shifted(x, shift=0.0):
-    return rosenbrock(x - shift)
+def family(x, shift, sign):
+    """Rosenbrock's function, shifted, and with its gradient times `sign`."""
+    held = lax.stop_gradient(x)
+    return rosenbrock(held + sign * (x - held) - shift)
 
 
 @functools.cache
+def family_step(method, search, cached):
+    step = stepper(vmjax.as_optax(method, search=search), family, cached)
+    return functools.partial(step, shift=0.0, sign=1.0)
+
+
 def default_step():
-    return stepper(vmjax.as_optax(), shifted)
+    return family_step(None, None, True)
 
 
 @pytest.mark.parametrize(
     ("method", "search", "cached"),
     [
+        (None, None, True),
         ("lbfgs", None, False),
         ("bfgs", None, True),
         ("bfgs", vmjax.Backtracking(), True),
@@ -57,11 +65,10 @@ def default_step():
 @pytest.mark.slow(cases=1)
 def test_takes_the_steps_of_minimize(method, search, cached):
     optimizer = vmjax.as_optax(method, search=search)
-    step = stepper(optimizer, rosenbrock, cached)
+    step = family_step(method, search, cached)
     states = [s for _, s in train(step, START, optimizer.init(START), 20)]
-    history = vmjax.minimize(
-        rosenbrock, START, method=method, search=search, maxiter=20, history=True
-    ).history
+    options = {"method": method or "lbfgs", "search": search, "maxiter": 20}
+    history = vmjax.minimize(rosenbrock, START, history=True, **options).history
     np.testing.assert_allclose([s.value for s in states], history.fun[1:], rtol=1e-6)
     evaluations = [s.num_linesearch_steps for s in states]
     np.testing.assert_array_equal(evaluations, np.diff(history.nfev))
@@ -110,19 +117,14 @@ def test_stale_cache_after_a_projection_is_not_believed():
 
 
 def test_a_failed_search_shows_and_never_moves_uphill():
-    @jax.custom_jvp
-    def wrong(x):
-        return jnp.sum(x**2)
-
-    wrong.defjvp(lambda p, t: (wrong(*p), -2 * p[0] @ t[0]))
-    optimizer = vmjax.as_optax()
-    x, state = train(stepper(optimizer, wrong), START, optimizer.init(START), 3)[-1]
+    x, state = train(default_step(), START, vmjax.as_optax().init(START), 3, sign=-1.0)[
+        -1
+    ]
     assert state.failed and state.status == Status.SEARCH_FAILED
     assert state.learning_rate == 0
     np.testing.assert_array_equal(x, START)
 
 
-@pytest.mark.slow
 def test_eager_call_with_aux_keywords_and_a_chain(compilations):
     def loss(x, centre):
         return jnp.sum((x - centre) ** 4), {"x": x}
@@ -143,7 +145,6 @@ def test_eager_call_with_aux_keywords_and_a_chain(compilations):
     assert vmjax.drop_cached_value(state)[0].value == np.inf
 
 
-@pytest.mark.slow
 def test_complex_parameters_and_one_named_value():
     centre = np.array([1 + 2j, -3j])
 
@@ -182,7 +183,6 @@ def test_bfloat16_parameters_get_float32_arithmetic():
     np.testing.assert_allclose(state.value, loss(x), rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_state_in_pieces_takes_the_same_steps(monkeypatch):
     def loss(p):
         return rosenbrock(jnp.concatenate([v.ravel() for v in jax.tree.leaves(p)]))

@@ -79,7 +79,6 @@ def copies(tree, blank, folder):
     yield pickle.loads(pickle.dumps(tree))
 
 
-@pytest.mark.slow
 def test_a_solve_resumes_from_each_kind_of_checkpoint(tmp_path):
     def solve(x, state=None, maxiter=5):
         result = vmjax.minimize(rosenbrock, x, state=state, maxiter=maxiter)
@@ -100,7 +99,6 @@ def test_optax_states_with_a_parameter_named_value_can_be_stored(tmp_path):
         assert optax.tree.get(restored, "grad")["value"].tolist() == [1, 1]
 
 
-@pytest.mark.slow
 def test_equinox_model_resumes_from_orbax_bit_for_bit(tmp_path):
     model = eqx.nn.MLP(3, 1, 4, 1, jnp.tanh, dtype=np.float32, key=jax.random.key(0))
     params, static = eqx.partition(model, eqx.is_array)
@@ -122,7 +120,8 @@ def test_equinox_model_resumes_from_orbax_bit_for_bit(tmp_path):
             pair = step(*pair)
         return pair
 
-    fresh = params, optimizer.init(params)
+    # Orbax commits arrays to their device, for which jit would compile once more.
+    fresh = jax.device_put((params, optimizer.init(params)), jax.devices()[0])
     middle = train(fresh)
     restored = through_orbax(middle, fresh, tmp_path)
     end = train(middle)

@@ -36,6 +36,7 @@ def path(optimizer, steps=5):
         {"memory_size": 2, "linesearch": optax.scale_by_backtracking_linesearch(9)},
     ],
 )
+@pytest.mark.slow
 def test_the_same_path_as_optax(keywords):
     ours, theirs = (path(make(**keywords)) for make in (vmjax.as_optax, optax.lbfgs))
     np.testing.assert_allclose(ours, theirs, rtol=1e-9)

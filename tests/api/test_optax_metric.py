@@ -112,6 +112,7 @@ def test_inside_wrappers(wrapper, standard_promotion):
 
 
 @pytest.mark.parametrize("give_grad", [True, False])
+@pytest.mark.slow
 def test_minibatch_pairs_do_not_see_the_noise_between_batches(give_grad):
     def loss(x, noise):
         return 2 * x @ x + noise @ x, None

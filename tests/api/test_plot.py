@@ -4,14 +4,13 @@ import pytest
 from matplotlib.figure import Figure
 
 import vmjax
-from tests.support import START, rosenbrock
+from tests.support import QUICK, START, rosenbrock
 
 
 def solve(x0):
-    return vmjax.minimize(rosenbrock, x0, history=True, maxiter=60)
+    return vmjax.minimize(rosenbrock, x0, history=True, maxiter=60, **QUICK)
 
 
-@pytest.mark.slow
 def test_a_line_for_each_solve_without_the_padding():
     one, batch = solve(START), jax.vmap(solve)(np.array([START, [0.5, 0.5]]))
     results = {"one": one, "batch": batch}

@@ -1,6 +1,7 @@
 """One problem over many devices."""
 
 import collections
+import functools
 import os
 import re
 import subprocess
@@ -17,13 +18,15 @@ from jax.sharding import PartitionSpec as P
 
 import vmjax
 from tests.methods.test_contract import claimed
+from tests.support import quick_or_default
 from vmjax._linalg.vectors import Blocks
 
 ROOT = Path(__file__).parents[2]
 LIMITED = [
     name for name, method in vmjax.METHODS.items() if method.traits.limited_memory
 ]
-FAMILIES = {type(vmjax.METHODS[name]): name for name in reversed(LIMITED)}
+FIRST_OF_TYPE = {type(vmjax.METHODS[name]): name for name in reversed(LIMITED)}
+FAMILIES = sorted(FIRST_OF_TYPE.values(), key=LIMITED.index)
 SPECS = {"bias": P(), "vector": P("a"), "matrix": P("a", "b")}
 RNG = np.random.default_rng(0)
 START = {
@@ -58,16 +61,17 @@ def assert_sharded_like(tree, x0):
             )
 
 
-def compiled_solve(x0, method):
+@functools.cache
+def compiled_solve(kind, method):
     solve = jax.jit(lambda x: vmjax.minimize(loss, x, method=method, gtol=1e-9))
-    return solve.lower(x0).compile()
+    return solve.lower(on_mesh(START, SPECS, kind)).compile()
 
 
-@pytest.mark.parametrize("name", FAMILIES.values())
-@pytest.mark.slow(cases=2)
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_each_family_keeps_its_history_sharded_and_gathers_nothing(name):
     x0 = on_mesh(START, SPECS, "Auto")
-    compiled = compiled_solve(x0, name)
+    compiled = compiled_solve("Auto", vmjax.METHODS[name])
     result = compiled(x0)
     assert result.success
     np.testing.assert_allclose(np.asarray(result.x["matrix"]), 1)
@@ -76,23 +80,31 @@ def test_each_family_keeps_its_history_sharded_and_gathers_nothing(name):
         assert_sharded_like(tree, x0)
 
 
+@pytest.mark.parametrize(
+    ("kind", "memories"), [("Auto", (3, 10)), ("Explicit", (3, 20))]
+)
 @pytest.mark.slow
-def test_all_reduces_do_not_grow_with_memory_and_steps_are_those_of_one_device():
-    x0 = on_mesh(START, SPECS, "Explicit")
-    short, long = (compiled_solve(x0, vmjax.LBFGS(m)) for m in (3, 20))
+def test_all_reduces_do_not_grow_with_memory_and_steps_are_those_of_one_device(
+    kind, memories
+):
+    x0, methods = on_mesh(START, SPECS, kind), [vmjax.LBFGS(m) for m in memories]
+    short, long = (compiled_solve(kind, method) for method in methods)
     assert collectives(short) == collectives(long)
     assert list(collectives(long)) == ["all-reduce"]
     result = long(x0)
-    alone = vmjax.minimize(loss, START, method=vmjax.LBFGS(20), gtol=1e-9)
+    alone = vmjax.minimize(loss, START, method=methods[1], gtol=1e-9)
     assert (int(result.nit), int(result.nfev)) == (int(alone.nit), int(alone.nfev))
     assert_sharded_like(result.x, x0)
     assert_sharded_like(result.state, x0)
 
 
-@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-@pytest.mark.slow(cases=1)
-def test_through_optax(kind, compilations):
-    optimizer, x0 = vmjax.as_optax(), on_mesh(START, SPECS, kind)
+@pytest.mark.parametrize(
+    ("kind", "names"), [("Auto", ["vector"]), ("Auto", SPECS), ("Explicit", SPECS)]
+)
+@pytest.mark.slow
+def test_through_optax(kind, names):
+    optimizer, leaves = vmjax.as_optax(), on_mesh(START, SPECS, kind)
+    x0 = {name: leaves[name] for name in names}
 
     @jax.jit
     def step(x, state):
@@ -115,42 +127,45 @@ def test_through_optax(kind, compilations):
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-@pytest.mark.slow(cases=1)
-def test_sharded_data_with_a_plain_start_and_a_resumed_solve(kind):
+@quick_or_default
+def test_sharded_data_with_a_plain_start_and_a_resumed_solve(kind, options):
     data = RNG.normal(size=(16, 2))
 
     def spread(x, data):
         return jnp.sum((data - x[None]) ** 2 + (data - x[None]) ** 4 / 1e12)
 
     rows = on_mesh(data, P(("a", "b")), kind)
-    part = vmjax.minimize(spread, np.ones(2), rows, maxiter=1)
-    rest = vmjax.minimize(spread, part.x, rows, state=part.state)
+    part = vmjax.minimize(spread, np.ones(2), rows, maxiter=1, **options)
+    rest = vmjax.minimize(spread, part.x, rows, state=part.state, **options)
     np.testing.assert_allclose(rest.x, data.mean(axis=0))
 
 
-@pytest.mark.parametrize("name", FAMILIES.values())
-@pytest.mark.slow(cases=1)
-def test_a_plain_leaf_beside_a_leaf_or_data_on_explicit_axes(name):
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("beside", ["leaf", "data"])
+@pytest.mark.slow
+def test_a_plain_leaf_beside_a_leaf_or_data_on_explicit_axes(beside, name):
     vector = on_mesh(START["vector"], P("a"), "Explicit")
     options = {"method": name, "gtol": 1e-7}
-    mixed = vmjax.minimize(loss, {"vector": vector, "number": 0.0}, **options)
-    assert mixed.success and mixed.x["number"] == pytest.approx(1)
-    assert_sharded_like(mixed.x["vector"], vector)
-    mean = vmjax.minimize(lambda x: jnp.sum((vector - x) ** 2), 0.0, **options)
-    assert mean.x == pytest.approx(START["vector"].mean())
+    if beside == "leaf":
+        mixed = vmjax.minimize(loss, {"vector": vector, "number": 0.0}, **options)
+        assert mixed.success and mixed.x["number"] == pytest.approx(1)
+        assert_sharded_like(mixed.x["vector"], vector)
+    else:
+        mean = vmjax.minimize(lambda x: jnp.sum((vector - x) ** 2), 0.0, **options)
+        assert mean.x == pytest.approx(START["vector"].mean())
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-@pytest.mark.slow(cases=1)
-def test_a_dense_method_returns_the_sharding_of_the_start(kind):
+@quick_or_default
+def test_a_dense_method_returns_the_sharding_of_the_start(kind, options):
     x0 = on_mesh(START, SPECS, kind)
-    result = vmjax.minimize(loss, x0, method="bfgs")
+    result = vmjax.minimize(loss, x0, method="bfgs", **options)
     assert result.success
     assert_sharded_like(result.x, x0)
 
 
 @pytest.mark.parametrize("name", vmjax.METHODS)
-@pytest.mark.slow(cases=6)
+@pytest.mark.slow(cases=2)
 def test_every_method_keeps_its_optax_state_and_sharding(name):
     """Explicit axes make sharding part of a type, so tracing is enough to check it."""
     x, fun, options = on_mesh(START, SPECS, "Explicit"), loss, {}
@@ -189,14 +204,14 @@ def test_two_processes_agree_with_one():
 
 
 @pytest.mark.parametrize("together", [True, False])
-@pytest.mark.slow(cases=1)
-def test_inside_the_callers_shard_map(together):
+@quick_or_default
+def test_inside_the_callers_shard_map(together, options):
     def solve(centres):
         def fun(x):
             own = jnp.sum((x - centres) ** 2)
             return jax.lax.psum(own, "a") if together else own
 
-        return vmjax.minimize(fun, np.zeros(2)).x
+        return vmjax.minimize(fun, np.zeros(2), **options).x
 
     mesh = jax.make_mesh((4,), ("a",), axis_types=(AxisType.Auto,))
     mapped = jax.shard_map(
