@@ -36,12 +36,11 @@ class Steepest(Method):
         return state, pair.g * -0.5
 
 
-@pytest.mark.slow
 def test_subclasses_work_and_their_own_steps_are_taken():
     assert vmjax.minimize(
-        rosenbrock, START, method=Scaled(1.0), search=MyWolfe()
+        rosenbrock, START, method=Scaled(1.0), search=MyWolfe(), gtol=1e-6
     ).success
-    options = {"search": vmjax.FixedStep(), "maxiter": 1}
+    options = {"search": vmjax.FixedStep(), "maxiter": 1, "gtol": 0}
     whole, half = (
         vmjax.minimize(rosenbrock, START, method=Scaled(k), **options).x - START
         for k in (1.0, 0.5)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vmjax
+from tests.support import QUICK, quick_or_default
 from vmjax._api.assembly import assemble
 from vmjax._problem.fixed import free_layout
 
@@ -36,7 +37,6 @@ def test_leaves_and_entries_keep_their_start():
     assert "CONVERGED" in repr(result)
 
 
-@pytest.mark.slow
 def test_derivatives_in_fixed_values_with_bounds_and_a_supplied_gradient():
     def solution(a, w1):
         x0 = {**START, "a": a, "w": jnp.array([0, w1, 0])}
@@ -46,24 +46,26 @@ def test_derivatives_in_fixed_values_with_bounds_and_a_supplied_gradient():
             jac=lambda p: {**jax.grad(fun, allow_int=True)(p), "a": None},
             bounds=[(7, 8), (None, None), (0, 1), (None, 1)],
             fixed=FIXED,
+            **QUICK,
         ).x["w"]
 
     by_a, by_w1 = jax.jit(jax.jacrev(solution, (0, 1)))(2.0, 5.0)
     assert_allclose([by_a, by_w1], [[5, 0, 0], [2, 1, 0]], atol=1e-9)
 
 
-def test_a_traced_mask():
+@quick_or_default
+def test_a_traced_mask(options):
     def solve(mask, **options):
         fixed = {**FIXED, "w": mask}
         return vmjax.minimize(fun, START, fixed=fixed, **options).x["w"]
 
     masks = np.array([[False, True, False], [True, False, True]])
-    assert_allclose(jax.vmap(solve)(masks), [[10, 5, 2], [0, 0, 0]], atol=1e-7)
+    solved = jax.jit(jax.vmap(lambda mask: solve(mask, **options)))(masks)
+    assert_allclose(solved, [[10, 5, 2], [0, 0, 0]], atol=1e-7)
     with pytest.raises(ValueError, match=r"fixed is traced.*NumPy"):
         jax.jit(lambda mask: solve(mask, method="newton-cg"))(masks[0])
 
 
-@pytest.mark.slow
 def test_a_batch_has_fixed_values_for_each_problem():
     seen = []
     result = vmjax.minimize_batch(
@@ -73,6 +75,7 @@ def test_a_batch_has_fixed_values_for_each_problem():
         fixed=FIXED,
         devices=jax.devices()[:1],
         callback=lambda at: seen.append((float(at.x["a"]), at.x["w"][1])),
+        **QUICK,
     )
     assert_allclose(result.x["w"], [[5, 5, 1], [15, 5, 3]])
     assert_array_equal(result.x["a"], [1, 3])

@@ -124,12 +124,12 @@ def test_a_dict_of_parameters_keeps_its_order():
         width, height = p.values()
         return (width - 1) ** 2 + (height - 2) ** 2
 
-    x0, solver = {"w": 0.0, "h": 0.0}, vmjax.Solver(fun)
+    x0, solver = {"w": 0.0, "h": 0.0}, vmjax.Solver(fun, gtol=1e-9)
     first = solver.init(x0)
     state = jax.jit(lambda state: state)(first)
     state = serialization.from_bytes(first, serialization.to_bytes(state))
     assert type(state.x) is dict and list(state.x) == ["w", "h"]
-    x = vmjax.minimize(fun, x0).x
+    x = vmjax.minimize(fun, x0, gtol=1e-9).x
     assert_allclose([x["w"], x["h"], *x.values()], [1, 2, 1, 2])
 
 

@@ -41,8 +41,9 @@ def test_a_model_that_updates_its_statistics():
 
 @pytest.mark.parametrize(
     "optimizer",
-    [vmjax.as_optax(), optax.chain(vmjax.scale_by_metric(), optax.scale(-0.5))],
+    [optax.chain(vmjax.scale_by_metric(), optax.scale(-0.5)), vmjax.as_optax()],
 )
+@pytest.mark.slow
 def test_a_state_in_optax(optimizer):
     model = network(use_running_average=True)
     graph, params = nnx.split(model)

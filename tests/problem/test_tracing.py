@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from jax import lax
 
 import vmjax
+from tests.support import QUICK, frozen_heap
 
 
 def ruled(slope, kind="jvp"):
@@ -55,16 +54,17 @@ def objective(shift, wrappers):
     return lambda x: jnp.sum(shift(x) ** 2)
 
 
-def solve(fun, *args, **options):
-    return vmjax.minimize(fun, np.zeros(2), args, method="lbfgs", gtol=1e-10, **options)
+def solve(fun, *args):
+    return vmjax.minimize(fun, np.zeros(2), args, method="lbfgs", **QUICK)
 
 
-@pytest.mark.slow
-@settings(max_examples=12, derandomize=True, deadline=None, database=None)
-@given(
-    st.sampled_from(list(SHIFTS)),
-    st.lists(st.sampled_from(list(WRAPPERS)), min_size=1, max_size=3),
+@pytest.mark.parametrize(
+    "wrappers",
+    [["jit"], ["checkpoint", "scan"], ["cond", "rule", "jit"], ["rule", "cond"]],
+    ids="-".join,
 )
+@pytest.mark.parametrize("shift", SHIFTS)
+@pytest.mark.slow(also=("callback-jit",))
 def test_objectives_that_differ_in_one_hidden_place(shift, wrappers):
     for centre in (1.0, 3.0):
         result = solve(objective(SHIFTS[shift](centre), wrappers))
@@ -99,6 +99,7 @@ def test_a_changed_rule_reaches_a_method_that_differentiates():
 
 
 @pytest.mark.parametrize("wrappers", [["jit"], ["jit", "rule", "jit"]])
+@pytest.mark.slow
 def test_new_data_in_a_jitted_objective_needs_no_compilation(wrappers, compilations):
     for centre in (1.0, 3.0):
         fun = objective(SHIFTS["array"](centre), wrappers)
@@ -146,6 +147,7 @@ DOORS = {
     ],
 )
 @pytest.mark.slow(cases=1)
+@frozen_heap()
 def test_no_data_stays_alive(door, wrappers):
     data = jnp.full(2, -2.0)
     alive = weakref.ref(data)
@@ -166,6 +168,8 @@ def test_no_tracer_leaks():
 
 
 @pytest.mark.parametrize("wrap", [lambda method: method, functools.partial])
+@pytest.mark.slow
+@frozen_heap()
 def test_an_objective_that_is_its_own_callback_is_let_go(wrap):
     class Model:
         def centre(self):

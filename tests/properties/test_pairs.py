@@ -37,7 +37,7 @@ shapes = st.tuples(st.floats(0.1, 1), st.floats(-3, 3), st.floats(-1, 1))
 
 
 @pytest.mark.parametrize("name", DEFINITE)
-@pytest.mark.slow(cases=3)
+@pytest.mark.slow(cases=1, also=("lbfgs",))
 @examples(30)
 @given(generators, st.lists(shapes, min_size=1, max_size=5), st.floats(-12, 12))
 def test_the_secant_condition_and_definiteness(name, rng, drawn, power):

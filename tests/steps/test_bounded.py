@@ -1,7 +1,5 @@
 """Bound-constrained minimization, against SciPy's exact solvers and known answers."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +8,13 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from scipy.optimize import lsq_linear
 
 import vmjax
-from tests.support import START, random_spd, rosenbrock
+from tests.support import START, quick_or_default, random_spd, rosenbrock
 from vmjax import Bounds, Status
 from vmjax._methods.broyden import box as bounded_dense
 from vmjax._problem.problem import Box
 
 BOTH = pytest.mark.parametrize("method", ["lbfgs", "bfgs"])
+FAMILIES = {type(method): name for name, method in vmjax.METHODS.items()}
 
 
 def squares(x, a, b):
@@ -61,33 +60,21 @@ def test_finds_the_exact_active_set_under_vmap(method, search, dtype, n):
     np.testing.assert_allclose(x, exact, atol=1e-8 if dtype == np.float64 else 2e-3)
 
 
-@pytest.mark.slow
-def test_each_family_works_or_is_refused_at_the_call(compilations):
+@pytest.mark.parametrize("name", FAMILIES.values())
+@pytest.mark.slow(also=(FAMILIES[vmjax.NewtonCG],))
+def test_each_family_works_or_is_refused_at_the_call(name):
     x0, a, b, lower, upper, exact, _ = (v[0] for v in linear_problems(1, 12, 100))
-    solve = functools.partial(
-        vmjax.minimize, squares, x0, (a, b), bounds=Bounds(lower, upper)
-    )
-    families = {type(method): method for method in vmjax.METHODS.values()}
-    refused = set()
-    for family, method in families.items():
-        try:
-            result = solve(method=method)
-        except ValueError as error:
-            assert "does not take bounds" in str(error)
-            refused.add(family)
-        else:
-            assert result.success
-            np.testing.assert_allclose(result.x, exact, atol=1e-8)
-    assert vmjax.NewtonCG in refused and not refused & {vmjax.LBFGS, vmjax.Broyden}
-
-    compilations.clear()
-    for search in (vmjax.TrustRegion(), vmjax.FixedStep()):
-        with pytest.raises(ValueError, match="bounds"):
-            solve(method="lbfgs", search=search)
-    assert not compilations
+    method, box = vmjax.METHODS[name], Bounds(lower, upper)
+    try:
+        result = vmjax.minimize(squares, x0, (a, b), method=method, bounds=box)
+    except ValueError as error:
+        assert "does not take bounds" in str(error)
+        assert type(method) not in (vmjax.LBFGS, vmjax.Broyden)
+    else:
+        assert result.success and type(method) is not vmjax.NewtonCG
+        np.testing.assert_allclose(result.x, exact, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_never_evaluates_outside_the_box():
     seen, box = [], [(-0.99, 0.99)]
 
@@ -144,6 +131,15 @@ def test_known_minimizers(name, method):
     np.testing.assert_array_equal(result.x[on_bound], np.array(expected)[on_bound])
 
 
+@pytest.mark.parametrize("search", [vmjax.TrustRegion(), vmjax.FixedStep()])
+def test_other_step_controls_are_refused_before_compiling(search, compilations):
+    solve_family("lbfgs", *CASES["active"][:4])
+    compilations.clear()
+    with pytest.raises(ValueError, match="bounds"):
+        solve_family("lbfgs", *CASES["active"][:4], search=search)
+    assert not compilations
+
+
 @BOTH
 def test_failures_have_their_status(method):
     falling = solve_family(method, [1, -1, 0, 0, 0], [1, 1], 0, INF)
@@ -191,7 +187,8 @@ def test_pytrees_of_mixed_dtypes(standard_promotion):
     np.testing.assert_allclose([result.x["w"][1], result.x["z"]], [2, 3j], atol=1e-3)
 
 
-def test_sharded_parameters():
+@quick_or_default
+def test_sharded_parameters(options):
     mesh = jax.make_mesh((8,), ("d",), axis_types=(AxisType.Explicit,))
     centre = np.linspace(-2, 2, 32)
     x0, c = jax.device_put(
@@ -202,7 +199,9 @@ def test_sharded_parameters():
         return jnp.sum(jnp.cosh(x - c))
 
     with jax.set_mesh(mesh):
-        result = vmjax.minimize(fun, x0, (c,), bounds=Bounds(-1, np.ones(32)))
+        result = vmjax.minimize(
+            fun, x0, (c,), bounds=Bounds(-1, np.ones(32)), **options
+        )
     assert result.success and result.x.sharding.is_equivalent_to(x0.sharding, 1)
     np.testing.assert_allclose(result.x, centre.clip(-1, 1), atol=1e-8)
 

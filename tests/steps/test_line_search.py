@@ -20,8 +20,9 @@ def line(t, scale, wiggle):
 
 @jax.jit(static_argnums=0)
 def first_step(search, scale, wiggle):
-    method, args = vmjax.LBFGS(initial=1.0), (scale, wiggle)
-    return vmjax.minimize(line, 0.0, args, method=method, search=search, maxiter=1)
+    options = {"method": vmjax.LBFGS(initial=1.0), "gtol": 0, "maxiter": 1}
+    result = vmjax.minimize(line, 0.0, (scale, wiggle), search=search, **options)
+    return result.state.point, result.nit, result.nfev
 
 
 @pytest.mark.parametrize(
@@ -31,9 +32,8 @@ def first_step(search, scale, wiggle):
 @given(st.floats(-12, 12), st.floats(0, 0.3))
 @pytest.mark.slow(cases=1)
 def test_an_accepted_step_meets_the_conditions(search, exponent, wiggle):
-    result = first_step(search, 10.0**exponent, wiggle)
-    point = result.state.point
-    assert result.nit == 1 and result.nfev <= 20
+    point, nit, nfev = jax.device_get(first_step(search, 10.0**exponent, wiggle))
+    assert nit == 1 and nfev <= 20
     assert point.f <= -search.c1 * point.x[0] < 0
     if isinstance(search, vmjax.Wolfe):
         assert -search.c2 <= point.g[0] <= (search.c2 if search.strong else np.inf)
