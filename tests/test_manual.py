@@ -60,13 +60,13 @@ def run_page(page, folder, first="", path=ROOT):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=name)
-@pytest.mark.slow(cases=2)
+@pytest.mark.slow(cases=0, also=["docs/index.md"])
 def test_page(page, tmp_path):
     run_page(page, tmp_path)
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=name)
-@pytest.mark.slow(cases=2)
+@pytest.mark.slow(cases=0, also=["examples/fit_digits.py"])
 def test_example(example, tmp_path):
     if example.name.startswith("numpyro"):
         pytest.importorskip("numpyro")

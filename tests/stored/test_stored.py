@@ -61,7 +61,7 @@ def assert_along(step, direction):
 
 
 @releases(*SOLVES)
-@pytest.mark.slow(cases=6)
+@pytest.mark.slow(cases=3)
 def test_a_pickled_result_goes_on(release, name):
     stored = unpickle(release, name)
     assert_whole(release, name, stored.x, stored.state)
@@ -134,6 +134,7 @@ def raw_orbax(path, scratch, target=None):
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+@pytest.mark.slow(cases=0, also=["0.2.0"])
 def test_checkpoints_open(release, tmp_path):
     target = uses.checkpoint(steps=0)
     for restore, file in ((raw_flax, "flax.msgpack"), (raw_orbax, "orbax.zip")):
