@@ -1,4 +1,4 @@
-"""A user's program. mypy must pass `right`, and flag each marked line of `wrong`."""
+"""A user's program. mypy must flag each marked line of `wrong`, and no other."""
 # mypy: disallow-any-generics
 
 import dataclasses
@@ -41,12 +41,16 @@ def report(result: vmjax.Result) -> str:
     return result.message
 
 
-def right(name: str, options: dict[str, Any]) -> None:
+def arrays() -> None:
     x = jnp.zeros(2)
     assert_type(vmjax.minimize(loss, x).x, Array)
     assert_type(vmjax.minimize(loss, np.zeros(2)).x, Array)
     assert_type(vmjax.minimize(loss, [0, 0.5]).x, Array)
     assert_type(vmjax.minimize(loss, 0).x, Array)
+
+
+def pytrees() -> None:
+    x = jnp.zeros(2)
     assert_type(vmjax.minimize(loss, {"w": x}).x, dict[str, Array])
     assert_type(vmjax.minimize(loss, Line(x, x)).x, Line)
     assert_type(vmjax.minimize(loss, Model(x)).x, Model)
@@ -57,11 +61,19 @@ def right(name: str, options: dict[str, Any]) -> None:
     vmjax.minimize(loss, {"b": 1.0}).x["b"].round()
     vmjax.minimize(loss, (0.0, 1.0)).x.round()
 
+
+def settings(name: str = "bfgs") -> None:
+    x = jnp.zeros(2)
+    options: dict[str, Any] = {"method": name}
     result = vmjax.minimize(loss, x, method=name, gtol=np.float32(1e-3), maxiter=1e4)
     report(vmjax.minimize(loss, result.x, state=result.state, **options))
     vmjax.minimize(loss, x, method="L-BFGS-B", jac=jax.grad(loss), xtol=x[0])
     vmjax.minimize(loss, x, method=vmjax.LBFGS(scaling="none"), search=vmjax.Wolfe())
     vmjax.minimize(loss, x, callback=lambda now: now.nit > 3, fixed=[True, False])
+
+
+def bounds_and_constraints() -> None:
+    x = jnp.zeros(2)
     vmjax.minimize(loss, x, bounds=vmjax.Bounds(0, None))
     vmjax.minimize(loss, x, bounds=[(0, None), (None, 2.5)])
     vmjax.minimize(loss, x, bounds=zip(x, x + 1, strict=True))
@@ -69,11 +81,18 @@ def right(name: str, options: dict[str, Any]) -> None:
     vmjax.minimize(loss, x, bounds=scipy.optimize.Bounds(0, 1))
     disc = vmjax.Constraint(jnp.linalg.norm, upper=1)
     vmjax.minimize(loss, x, constraints=[disc, {"type": "ineq", "fun": jnp.sum}])
+
+
+def fits() -> None:
+    x = jnp.zeros(2)
     report(vmjax.least_squares(residuals, x, bounds=(0, np.inf), loss=jnp.log1p))
     _, covariance = vmjax.curve_fit(decay, [0, 1, 2], [4, 2, 1.1], sigma=0.1)
     vmjax.curve_fit(decay, x, x, {"height": 1, "rate": x[0]}, max_nfev=9, method="trf")
     print(covariance.diagonal())
 
+
+def other_loops() -> None:
+    x = jnp.zeros(2)
     solver = vmjax.Solver(None, method="bfgs")
     state = solver.init(x)
     state = solver.tell(state, *jax.value_and_grad(loss)(solver.ask(state)))
@@ -81,6 +100,9 @@ def right(name: str, options: dict[str, Any]) -> None:
     vmjax.as_optax(learning_rate=optax.constant_schedule(1.0), linesearch=None)
     optax.chain(vmjax.scale_by_metric("bfgs", damping=0.1), optax.scale(-1.0))
     scipy.optimize.minimize(loss, x, method=vmjax.as_scipy(vmjax.Broyden("sr1")))
+
+
+RIGHT = arrays, pytrees, settings, bounds_and_constraints, fits, other_loops
 
 
 def wrong() -> None:

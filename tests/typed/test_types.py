@@ -11,6 +11,7 @@ import pytest
 from mypy import api
 
 import vmjax
+from tests.typed.program import RIGHT
 from vmjax._api import types
 from vmjax._methods.gauss_newton.names import NAMED, FitMethodName
 from vmjax._methods.names import MethodName
@@ -28,12 +29,11 @@ def test_mypy_flags_the_wrong_calls_and_no_others(monkeypatch):
     assert set(map(int, flagged)) == marked, report + failure
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("calls", RIGHT)
+@pytest.mark.slow(cases=1)
 @pytest.mark.usefixtures("standard_promotion")
-def test_the_right_calls_run():
-    from tests.typed.program import right
-
-    right("bfgs", {"method": "bfgs"})
+def test_the_right_calls_run(calls):
+    calls()
 
 
 @pytest.mark.parametrize(
