@@ -48,7 +48,7 @@ def test_a_path_and_its_derivative_with_more_columns_than_rows():
     weights = abs(a.T @ y).max() / 12 * np.array([2, 0.5, 0.05, 0.005])
 
     def solve(weight):
-        result = vmjax.minimize(squares, np.zeros(20), (a, y), l1=weight)
+        result = vmjax.minimize(squares, np.zeros(20), (a, y), l1=weight, gtol=1e-10)
         return jnp.append(result.x, result.fun), result
 
     slopes, path = jax.jit(jax.vmap(jax.jacrev(solve, has_aux=True)))(weights)

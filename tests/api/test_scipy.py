@@ -165,23 +165,21 @@ def test_options(capsys):
     assert seen[0].filename == __file__
 
 
-@pytest.mark.slow
-def test_hess_inv_as_matrix_and_as_operator():
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.slow(cases=1)
+def test_hess_inv_as_matrix_and_as_operator(dense):
     a = random_spd(2)
     inverse, v = np.linalg.inv(a), np.array([1.0, 2.0])
-
-    def solve(**options):
-        return minimize(lambda x: (x @ a @ x / 2, a @ x), jac=True, options=options)
-
-    dense, limited = solve(hess_inv0=inverse), solve(maxcor=3, gtol=1e-12)
-    assert dense.nit == 1 and isinstance(dense.hess_inv, np.ndarray)
-    np.testing.assert_allclose(dense.hess_inv, inverse)
-    assert not isinstance(limited.hess_inv, np.ndarray)
-    for result in (dense, limited):
-        h = pickle.loads(pickle.dumps(result)).hess_inv
-        np.testing.assert_allclose(h.todense(), inverse, atol=0.1)
-        np.testing.assert_allclose([h @ v, h.matvec(v)], 2 * [h.todense() @ v], 1e-13)
-        np.testing.assert_array_equal(np.diag(h), np.diag(h.todense()))
+    options = {"hess_inv0": inverse} if dense else {"maxcor": 3, "gtol": 1e-12}
+    result = minimize(lambda x: (x @ a @ x / 2, a @ x), jac=True, options=options)
+    assert isinstance(result.hess_inv, np.ndarray) == dense
+    if dense:
+        assert result.nit == 1
+        np.testing.assert_allclose(result.hess_inv, inverse)
+    h = pickle.loads(pickle.dumps(result)).hess_inv
+    np.testing.assert_allclose(h.todense(), inverse, atol=0.1)
+    np.testing.assert_allclose([h @ v, h.matvec(v)], 2 * [h.todense() @ v], 1e-13)
+    np.testing.assert_array_equal(np.diag(h), np.diag(h.todense()))
 
 
 def test_failures_have_scipys_status():
@@ -252,13 +250,15 @@ def test_as_the_local_method_of_a_global_search(search, options):
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
-def test_one_failed_call_does_not_fail_a_solve_on_differences():
+@pytest.mark.parametrize("first", range(2, 9))
+@pytest.mark.slow(cases=1)
+def test_one_failed_call_does_not_fail_a_solve_on_differences(first):
     def solve(failing):
         calls = itertools.count(1)
         return minimize(
             lambda x: np.nan if next(calls) == failing else rosen(x), bounds=BOX
         )
 
-    for failing in range(2, solve(0).nfev + 1):
+    for failing in range(first, solve(0).nfev + 1, 7):
         result = solve(failing)
         assert result.success and result.fun == pytest.approx(0.25), failing

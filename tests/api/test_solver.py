@@ -14,10 +14,9 @@ import vmjax
 from tests.support import START, rosenbrock
 
 
-def finish(solver, state, args=()):
-    step = jax.jit(solver.step)
+def finish(solver, state, step):
     while not solver.done(state):
-        state = step(state, args)
+        state = step(state)
     return state
 
 
@@ -42,9 +41,10 @@ def test_steps_and_exchanges_are_those_of_minimize(options):
     options = {"gtol": 1e-7, **options}
     expected = vmjax.minimize(rosenbrock, START, **options)
     solver = vmjax.Solver(rosenbrock, **options)
-    state = finish(solver, solver.init(START))
+    step = jax.jit(solver.step)
+    state = finish(solver, solver.init(START), step)
     assert_same(solver.result(state), expected)
-    chex.assert_trees_all_equal(jax.jit(solver.step)(state), state)
+    chex.assert_trees_all_equal(step(state), state)
 
     solver = vmjax.Solver(None, **options)
     functions = scipy.optimize.rosen, scipy.optimize.rosen_der
@@ -52,10 +52,9 @@ def test_steps_and_exchanges_are_those_of_minimize(options):
         solver, solver.init(START), lambda x: [f(np.asarray(x)) for f in functions]
     )
     assert_same(solver.result(state), expected)
-    chex.assert_trees_all_equal(solver.tell(state, -1.0, START), state)
+    chex.assert_trees_all_equal(solver.tell(state, np.float64(-1), START), state)
 
 
-@pytest.mark.slow
 def test_under_scan_and_vmap_with_aux_and_leaves_that_ride_along():
     def fun(p, centre):
         return jnp.sum(p["link"](p["w"] - centre)) * p["count"].astype(float), p["w"]
@@ -93,7 +92,9 @@ def test_a_state_midway_is_stored_and_gives_a_result_to_go_on_from():
 def test_a_structured_method_keeps_its_structure():
     chain = vmjax.Separable(lambda u: jnp.sum(jnp.cosh(u - 1)), [[0, 1], [1, 2]])
     solver = vmjax.Solver(chain, method="partitioned", gtol=1e-9)
-    result = solver.result(finish(solver, solver.init(np.zeros(3))))
+    result = solver.result(
+        finish(solver, solver.init(np.zeros(3)), jax.jit(solver.step))
+    )
     np.testing.assert_allclose(np.diag(result.hess_inv), [1, 0.5, 1], rtol=0.2)
 
 
@@ -117,18 +118,18 @@ def test_refusals():
         vmjax.Solver(None, method="partitioned").init(START)
 
 
-@pytest.mark.slow
 def test_a_failed_evaluation_needs_no_gradient():
     solver = vmjax.Solver(None, gtol=1e-8)
     state = solver.init({"w": np.zeros(2)})
     while not solver.done(state):
         w = solver.ask(state)["w"]
-        told = np.sum(np.cosh(w - 3)), {"w": np.sinh(w - 3)}
+        told = float(np.sum(np.cosh(w - 3))), {"w": np.sinh(w - 3)}
         state = solver.tell(state, *((np.nan, None) if state.nfev == 2 else told))
     np.testing.assert_allclose(state.x["w"], 3)
 
 
-@pytest.mark.parametrize("asks", [False, True])
+@pytest.mark.parametrize("asks", [True, False])
+@pytest.mark.slow(cases=1)
 def test_constraints(asks):
     """The nearest point to (3, 4) in a disc of radius r is r (0.6, 0.8)."""
 
