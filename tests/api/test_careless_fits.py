@@ -25,7 +25,7 @@ def fit(name, t, y, x0):
     return least_squares(residuals, x0, (*data, np.arange(100) < len(t)))
 
 
-decay, peak = (functools.partial(fit, name) for name in ("decay", "Gaussian"))
+decay = functools.partial(fit, "decay")
 
 
 def check(result, x, rtol=1e-5, most=300):
@@ -42,7 +42,6 @@ def test_random_fits(name):
         assert case.judge(result.x, True) == (True, False)
 
 
-@pytest.mark.slow
 def test_badly_scaled_columns():
     z = np.arange(31) / 30
     t, y = 1900 + 120 * z, 10 + 5 * z + 8 * z * z + 0.1 * W[:31]
@@ -51,16 +50,29 @@ def test_badly_scaled_columns():
     check(result, [1999.6, -2.134, 5.72e-4], rtol=1e-3)
 
 
+# The first t, the truth, and the start but for its amplitude.
+FAINT = {
+    "decay": (0, [2e-15, 5, 1e-15], [4, 0]),
+    "Gaussian": (1, [2e-15, 1.45, 0.15], [1.4, 0.2]),
+}
+
+
+@pytest.mark.parametrize("name", FAINT)
 @pytest.mark.parametrize("size", [1e-7, 1, 1e9, 1e24])
 @pytest.mark.parametrize("height", [0, 1e-15, 1])
-def test_tiny_and_huge_data_from_any_amplitude(size, height):
-    t = np.linspace(1, 2, 80)
-    y = 2e-15 * np.exp(-0.5 * ((t - 1.45) / 0.15) ** 2) + 5e-17 * V[:80]
-    result = peak(t, size * y, [height, 1.4, 0.2])
-    check(result, [2.013833e-15 * size, 1.450308, 0.149781])
+@pytest.mark.slow(cases=12)  # Those of the first model.
+def test_tiny_and_huge_data_from_any_amplitude(name, size, height):
+    first, truth, rest = FAINT[name]
+    t, model = np.linspace(first, first + 1, 80), MODELS[name]
+    y = model.curve(truth, t, np) + 5e-17 * V[:80]
+    result = fit(name, t, size * y, [height, *rest])
+    if name == "decay":
+        check(result, [1.986612e-15 * size, 4.894831, 0.996213e-15 * size])
+    else:
+        check(result, [2.013833e-15 * size, 1.450308, 0.149781])
     # All is in the user's units, though the squares may be out of range.
     r, jacobian = (np.asarray(v, float) for v in (result.residuals, result.jacobian))
-    curve = MODELS["Gaussian"].curve(np.asarray(result.x, float), t, np)
+    curve = model.curve(np.asarray(result.x, float), t, np)
     assert_allclose(r[:80], curve - size * y, atol=1e-20 * size)
     assert_allclose(result.cost, r @ r / 2, rtol=1e-5, atol=2e-38)
     norms = np.linalg.norm(jacobian, axis=0)
@@ -105,14 +117,27 @@ def test_underdetermined():
     assert result.success and result.nfev < 80 and result.cost < 1e-7
 
 
-@pytest.mark.slow
-def test_singular_root_and_a_tiny_start_with_nothing_linear():
-    def residuals(x, y):
-        return jnp.stack([x[0] ** 2 - x[1], x[1] ** 2 - y])
+def quadratics(x, slopes, y):
+    return jnp.concatenate([x**2 - y, np.zeros(2)]) + slopes @ x
 
-    result = least_squares(residuals, np.ones(2), 0.0)
+
+def test_a_maximum_does_not_pass():
+    """The residuals are x^2 - 2 and x."""
+    slopes = np.eye(4, 2, -2)
+    result = least_squares(quadratics, np.zeros(2), (slopes, np.full(2, 2.0)))
+    assert result.success
+    assert_allclose(abs(result.x), 1.5**0.5)
+
+
+def test_singular_root_and_a_tiny_start_with_nothing_linear():
+    def solve(start, y):
+        """The residuals are x[0]^2 - x[1] and x[1]^2 - y."""
+        args = -np.eye(4, 2, 1), np.array([0, y])
+        return least_squares(quadratics, np.full(2, start), args)
+
+    result = solve(1.0, 0.0)
     assert result.success and result.nfev < 100 and result.cost < 1e-25
-    tiny, saddle = (least_squares(residuals, np.full(2, x), 16.0) for x in (1e-30, 0.0))
+    tiny, saddle = solve(1e-30, 16.0), solve(0.0, 16.0)
     assert tiny.success and saddle.success and "saddle" in saddle.message
     assert_allclose(np.abs(tiny.x), [2, 4])
     # Each side of the saddle leads to a minimum.

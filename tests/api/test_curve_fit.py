@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
-from vmjax import Bounds, curve_fit
+from vmjax import Bounds, curve_fit, curve_fit_batch
 
 T = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100])
 SIGMA, INDEX = 0.5 + 0.1 * np.arange(8), np.arange(8)
@@ -89,14 +89,13 @@ def test_other_gaps_need_no_compilation(compilations):
 
 
 def test_an_undetermined_fit_warns_as_it_is_unpacked():
-    with pytest.warns(scipy.optimize.OptimizeWarning, match="not determine a, b"):
-        _, _ = curve_fit(line, [2, 2], [3, 4])
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="not determine top, half"):
+        _, _ = curve_fit(hill, np.full(8, 2.0), Y, sigma=1)
     with pytest.warns(scipy.optimize.OptimizeWarning, match="no more data points"):
         popt, _ = curve_fit(line, [1, 2], [3, 4])
     assert_allclose(popt, [2, 1])
 
 
-@pytest.mark.slow
 def test_derivatives_by_rows_with_a_row_omitted():
     def jac(t, a, b):
         return [np.ones_like(t), t - t.mean()]
@@ -211,9 +210,11 @@ def test_wrong_calls(options, error, words):
         curve_fit(**{"model": hill, "xdata": T, "ydata": Y, **options})
 
 
-@pytest.mark.parametrize("loss", ["linear", "soft_l1"])
+@pytest.mark.parametrize(
+    ("loss", "traced"), [("linear", False), ("linear", True), ("soft_l1", True)]
+)
 @pytest.mark.slow(cases=1)
-def test_a_position_with_a_large_offset_does_not_stop_the_rest_in_float32(loss):
+def test_a_position_with_a_large_offset_does_not_stop_the_rest_in_float32(loss, traced):
     def peak(t, height, position, width):
         return height / (1 + ((t - position) / width) ** 2)
 
@@ -221,9 +222,15 @@ def test_a_position_with_a_large_offset_does_not_stop_the_rest_in_float32(loss):
     noise = 0.05 * np.random.default_rng(0).normal(size=(20, t.size))
     spectra = peak(t, 2, 5.00012e9, 8e4) + noise
     options = {"sigma": np.full(t.size, 0.05), "loss": loss, "method": "trf"}
+
+    def fit(y):
+        return curve_fit(peak, t, y, [1, 5.0001e9, 1e5], **options)
+
     with jax.enable_x64(False):
-        fit = jax.vmap(lambda y: curve_fit(peak, t, y, [1, 5.0001e9, 1e5], **options))
-        fits = jax.jit(fit)(spectra)
+        if traced:
+            fits = jax.jit(jax.vmap(fit))(spectra)
+        else:
+            fits = curve_fit_batch(peak, t, spectra, [1, 5.0001e9, 1e5], **options)
         widths, errors = np.asarray(fits.x[:, 2]), np.asarray(fits.stderr[:, 2])
     expected = [
         scipy.optimize.curve_fit(peak, (t - 5e9) / 1e4, y, [2, 12, 8], **options)[0][2]
@@ -236,12 +243,10 @@ def test_a_position_with_a_large_offset_does_not_stop_the_rest_in_float32(loss):
         fits[5]
 
 
-@pytest.mark.slow
 def test_known_errors_allow_for_what_a_robust_loss_gives_up():
     """Huber's loss at 1.345 standard deviations has an efficiency of 95%."""
-    fit = curve_fit(
-        line, T, Y, sigma=2, absolute_sigma=True, loss="huber", f_scale=1.345
-    )
+    options = {"sigma": 2, "absolute_sigma": True, "loss": "huber", "f_scale": 1.345}
+    fit = curve_fit(line, T, line(T, 1, 1) + 4 * np.sin(INDEX**2), **options)
     assert_allclose(fit.covariance, fit.unscaled_covariance / 0.95, rtol=1e-3)
 
 

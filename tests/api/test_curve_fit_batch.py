@@ -38,11 +38,13 @@ def agree(fits, lane, t=T, y=None, **options):
     assert_allclose(fits.covariance[lane], expected[1], rtol=1e-3)
 
 
-def test_a_memory_map_in_chunks_with_bad_lanes(tmp_path, capsys, compilations):
+@pytest.mark.parametrize("rate", [8, 1e4], ids=["poor", "for the rescue"])
+@pytest.mark.slow(cases=1)
+def test_a_memory_map_in_chunks_with_bad_lanes(rate, tmp_path, capsys, compilations):
     pytest.importorskip("tqdm")
     ys = np.lib.format.open_memmap(tmp_path / "y.npy", "w+", float, YS.shape)
     ys[:], starts = YS, np.tile(P0, (21, 1))
-    ys[3, 5], starts[[7, 20], 1] = np.nan, 1e4  # Such a rate is for the rescue.
+    ys[3, 5], starts[[7, 20], 1] = np.nan, rate
     fits = curve_fit_batch(decay, T, ys, starts, lanes=4, progress=True)
     assert "21/21" in capsys.readouterr().err
     assert fits.status[3] == Status.NOT_FINITE and fits.success.sum() == 20
@@ -79,10 +81,13 @@ def test_names_fixed_values_bounds_and_a_loss():
         assert_allclose(fits.stderr[key][4], one.stderr[key])
 
 
-@pytest.mark.slow
-def test_a_named_method_and_a_traced_call():
-    agree(curve_fit_batch(decay, T, YS, P0, method="lm"), 5)
-    agree(jax.jit(lambda ys: curve_fit_batch(decay, T, ys, P0))(YS), 5)
+@pytest.mark.parametrize(("method", "traced"), [("lm", False), (None, True)])
+@pytest.mark.slow(cases=1)
+def test_a_named_method_and_a_traced_call(method, traced):
+    def fit(ys):
+        return curve_fit_batch(decay, T, ys, P0, method=method)
+
+    agree((jax.jit(fit) if traced else fit)(YS), 5)
 
 
 def test_each_device_takes_chunks_and_threads_keep_the_settings(monkeypatch):
@@ -183,6 +188,7 @@ def by_likelihood(y=COUNTS, t=BINS):
 
 
 @pytest.mark.parametrize("p0", [[10, 1, 1], [30, 0.2, 5]])
+@pytest.mark.slow(cases=1)
 def test_poisson_is_the_maximum_likelihood(p0):
     """From the second start, a full step makes the model negative."""
     assert (COUNTS == 0).sum() > 10
@@ -220,7 +226,6 @@ def test_poisson_where_the_model_underflows_or_equals_the_count():
     assert_allclose([constant.x[0], constant.stderr[0] ** 2], [5.5, 5.5 / 12])
 
 
-@pytest.mark.slow
 def test_poisson_with_a_supplied_jacobian():
     def jac(t, a, k, c):
         return jnp.stack([jnp.exp(-k * t), -a * t * jnp.exp(-k * t), t**0], axis=1)

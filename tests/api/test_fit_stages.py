@@ -138,10 +138,11 @@ def test_two_peaks_do_not_merge():
     assert_allclose(fit.x, truth, rtol=0.02)
 
 
-@pytest.mark.slow
-def test_rough_starts_of_two_peaks_end_as_well_as_with_scipy():
+@pytest.mark.parametrize("count", [20, 376])
+@pytest.mark.slow(cases=1)
+def test_rough_starts_of_two_peaks_end_as_well_as_with_scipy(count):
     ours = theirs = 0
-    for y, start, truth in rough_peaks(376):
+    for y, start, truth in rough_peaks(count):
         best, found = (
             scipy.optimize.least_squares(
                 lambda p, y=y: two_peaks(PEAKS_AT, *p, xp=np) - y, x, method="lm"
@@ -151,12 +152,6 @@ def test_rough_starts_of_two_peaks_end_as_well_as_with_scipy():
         ours += bool(curve_fit(two_peaks, PEAKS_AT, y, start).cost <= 1.001 * best)
         theirs += found <= 1.001 * best
     assert ours >= theirs
-
-
-def test_a_maximum_does_not_pass():
-    fit = least_squares(lambda x: jnp.stack([x[0], x[0] ** 2 - 2]), [0.0])
-    assert fit.success
-    assert_allclose(abs(fit.x), 1.5**0.5)
 
 
 def test_frozen_variables_keep_their_start_through_the_rescue():
@@ -173,13 +168,6 @@ def test_frozen_variables_keep_their_start_through_the_rescue():
         rest = Y - 0.4 - np.exp(-T / 0.7) / 9
         best = scipy.optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t), T, rest)[0]
         assert_allclose([fit.x["a"], fit.x["k"] * unit], best, rtol=1e-4)
-
-
-def test_nfev_counts_the_calls_that_projection_makes():
-    fit = curve_fit(decay, T, Y, P0, method="hybrid", history=True, maxiter=30)
-    # Two for the start's linear variables and one at it, then two for each step.
-    assert fit.success and fit.history.nfev[0] == 3
-    assert_array_equal(np.diff(fit.history.nfev) % 2, 0)
 
 
 def test_only_the_lanes_that_want_it_get_the_work():

@@ -104,6 +104,13 @@ def test_an_amplitude_that_starts_far_too_small_does_not_upset_the_rate(size):
     assert_allclose(result.x, BEST.x * [size, 1, size], rtol=1e-7)
 
 
+def test_nfev_counts_the_calls_that_projection_makes():
+    result = fit(method="hybrid", history=True, maxiter=30)
+    # Two for the start's linear variables and one at it, then two for each step.
+    assert result.success and result.history.nfev[0] == 3
+    assert_array_equal(np.diff(result.history.nfev) % 2, 0)
+
+
 def test_rank_deficient_jacobian_gives_a_singular_covariance():
     # At t = 0 and t = inf the data say nothing of the rate.
     result = fit(t=np.where(T < 1, 0, 1e4))
@@ -160,7 +167,8 @@ def opaque_exp(x):
 opaque_exp.defvjp(lambda x: (opaque_exp(x),) * 2, lambda y, bar: (y * bar,))
 
 
-@pytest.mark.parametrize("method", ["gauss-newton", "matrix-free"])
+@pytest.mark.parametrize("method", [None, "gauss-newton", "matrix-free"])
+@pytest.mark.slow(cases=1)
 def test_residuals_with_only_a_custom_vjp(method):
     def residuals(p):
         return p[0] * opaque_exp(p[1] * T) + p[2] - Y
@@ -171,6 +179,7 @@ def test_residuals_with_only_a_custom_vjp(method):
 
 
 @pytest.mark.parametrize("method", ["matrix-free", GaussNewton(acceleration="exact")])
+@pytest.mark.slow(cases=1)
 def test_the_dogleg_takes_newton_steps_and_no_second_derivatives(method):
     result = fit(method=method, search=vmjax.TrustRegion("dogleg"))
     assert result.success and result.nfev < 40 and result.nhev == 0
@@ -247,6 +256,7 @@ def on_large_residuals(method):
         GaussNewton("totally-structured", acceleration="exact"),
     ],
 )
+@pytest.mark.slow(cases=1)
 def test_corrections_beat_gauss_newton_on_large_residuals(method):
     assert on_large_residuals(method) <= 0.75 * on_large_residuals(
         "Levenberg_Marquardt"
@@ -278,15 +288,22 @@ def test_robust_fit_and_its_covariance():
     assert_allclose(result.covariance, variance * np.linalg.inv(jacobian.T @ jacobian))
 
 
-@pytest.mark.parametrize("method", [None, "matrix-free"])
-def test_bounds_agree_with_scipy_and_are_never_left(method):
+@pytest.mark.parametrize(
+    ("method", "traced"), [(None, False), ("matrix-free", True), (None, True)]
+)
+@pytest.mark.slow(cases=2)
+def test_bounds_agree_with_scipy_and_are_never_left(method, traced):
     seen = []
 
+    @jax.jit
     def residuals(p):
         jax.debug.callback(lambda p: seen.append(np.array(p)), p)
         return decay(p)[0]
 
-    run = jax.jit(lambda box: least_squares(residuals, X0, method=method, bounds=box))
+    def solve(box):
+        return least_squares(residuals, X0, method=method, bounds=box)
+
+    run = jax.jit(solve) if traced else solve
     for lower, upper in [
         ([0, -1.5, -9], [9, 0, 9]),
         ([1.5, -9, 0.6], [2.5, 9, np.inf]),  # The start is outside.
@@ -302,7 +319,8 @@ def test_bounds_agree_with_scipy_and_are_never_left(method):
         assert_array_equal(on_bound, expected.active_mask != 0)
         assert_array_equal(seen, np.clip(seen, *box))
         assert method or len(seen) == result.nfev
-    assert run((np.ones(3), np.zeros(3))).status == Status.NOT_FINITE
+    if traced:  # An eager call raises.
+        assert run((np.ones(3), np.zeros(3))).status == Status.NOT_FINITE
 
     fixed = run((np.array([-9, -2.0, -9]), np.array([9, -2.0, 9])))
     design = np.column_stack([np.exp(-2 * T), np.ones(20)])

@@ -39,6 +39,7 @@ def truth():
 @pytest.mark.parametrize(
     "name", [None, "marwil", "partitioned", "factorized", "sr1", "newton"]
 )
+@pytest.mark.slow(cases=3)
 def test_matrices_against_the_dense_formulas(name, truth):
     method = vmjax.SparseGaussNewton(name, truth[1][0], switch=0.2)
     _, points, matrices = walk(loop_for(residuals, PATH[0], method), PATH)
@@ -92,7 +93,6 @@ def test_differences_follow_the_exact_hessian_and_stay_in_the_box(bounds, truth)
     assert bounds[0] <= np.min(calls) and np.max(calls) <= bounds[1]
 
 
-@pytest.mark.slow
 def test_a_robust_loss_and_bounds_agree_with_scipy(truth):
     options = {"loss": "soft_l1", "bounds": (0.1, 2.0), "gtol": 1e-10}
     method = vmjax.SparseGaussNewton("partitioned", pattern=truth[1][0])
