@@ -42,7 +42,7 @@ def outputs(theta, method=None):
 
 @pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
-    "method, mode", [(None, jax.jacrev), (None, jax.jacfwd), ("lbfgs", jax.jacrev)]
+    "method, mode", [(None, jax.jacfwd), (None, jax.jacrev), ("lbfgs", jax.jacrev)]
 )
 def test_against_differences(method, mode, monkeypatch):
     if method:  # As for a large problem.
@@ -60,7 +60,6 @@ def test_against_differences(method, mode, monkeypatch):
     assert_allclose(both(theta)[0].T, columns, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_second_derivatives():
     def least(r):
         disc = Constraint(lambda x: x @ x, upper=r)
@@ -70,7 +69,6 @@ def test_second_derivatives():
     assert_allclose(jax.hessian(least)(4.0), np.array([5, 0.6]) / 32, rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_vertex_has_derivatives_but_an_edge_of_minima_and_a_failure_have_none():
     def corner(limit, slope):
         rows = Constraint(

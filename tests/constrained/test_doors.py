@@ -277,13 +277,6 @@ def test_a_constraint_needs_a_function_and_a_limit():
         Constraint(START, 0, 1)
 
 
-@pytest.mark.slow
 def test_a_result_prints_as_a_summary():
-    result = vmjax.minimize(
-        jnp.sum,
-        np.zeros(2),
-        constraints=vmjax.Constraint(lambda x: x @ x, upper=2),
-        method="lbfgs",
-        maxiter=0,
-    )
+    result = solve(method="lbfgs", maxiter=0)
     assert "maxcv" in repr(result) and "metric" not in repr(result)

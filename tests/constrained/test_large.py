@@ -68,7 +68,6 @@ def test_a_long_chain():
     assert short.status == Status.MAXITER and short.maxcv < 1e-13
 
 
-@pytest.mark.slow
 def test_a_solve_goes_on_from_its_state():
     whole, part = hang(300, 1.3), hang(300, 1.3, maxiter=4)
     rest = hang(300, 1.3, x0=part.x, state=part.state)
@@ -78,13 +77,12 @@ def test_a_solve_goes_on_from_its_state():
     assert_allclose(longer.x, catenary(300, 1.4)[0], atol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_pattern_that_lacks_entries_is_named():
-    result = hang(150, 1.3, pattern=sparse.eye_array(150, 298))
+    shifted = neighbours(300).tocsr()[np.roll(np.arange(300), 7)]
+    result = hang(300, 1.3, pattern=shifted)
     assert not result.success and "outside its pattern" in result.message
 
 
-@pytest.mark.slow
 def test_under_vmap_and_grad():
     lengths = jnp.array([1.2, 1.5])
     slopes = jax.vmap(jax.grad(lambda length: hang(120, length).x[60, 1]))(lengths)
@@ -119,22 +117,20 @@ def test_dense_rows_a_dense_column_and_an_objective_outside_the_band():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("family", applications.FAMILIES)
-def test_problems_from_applications(family, standard_promotion):
-    for seed in range(3):
-        problem = applications.draw(family, 240, seed)
-        (fun, values), numbers = (
-            problem.model.in_units(problem.numbers),
-            problem.numbers,
-        )
-        result = vmjax.minimize(
-            fun,
-            numbers.x0,
-            bounds=vmjax.Bounds(*numbers.box),
-            constraints=Constraint(values, *numbers.limits),
-        )
-        _, violation, gain = applications.errors(problem, result.x)
-        assert result.success and violation < 1e-10 and gain < 1e-6
+def test_problems_from_applications(family, seed, standard_promotion):
+    problem = applications.draw(family, 240, seed)
+    numbers = problem.numbers
+    fun, values = problem.model.in_units(numbers)
+    result = vmjax.minimize(
+        fun,
+        numbers.x0,
+        bounds=vmjax.Bounds(*numbers.box),
+        constraints=Constraint(values, *numbers.limits),
+    )
+    _, violation, gain = applications.errors(problem, result.x)
+    assert result.success and violation < 1e-10 and gain < 1e-6
 
 
 def test_the_hard_cases_of_the_other_solvers(monkeypatch):

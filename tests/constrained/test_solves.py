@@ -38,6 +38,7 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 @BOTH
+@pytest.mark.slow(also=[f"None-{kind}" for kind in KINDS])
 def test_problems_drawn_at_random(method, kind):
     batch = planted.batch(16, 8, 6, seed=1, **KINDS[kind])
     x, status, multipliers = map(np.asarray, solve_planted(batch, method))
@@ -54,7 +55,7 @@ def test_problems_drawn_at_random(method, kind):
 
 
 @pytest.mark.slow(cases=1)
-@BOTH
+@pytest.mark.parametrize("method", ["lbfgs", None])
 def test_float32(method):
     batch = planted.batch(30, 8, 6, seed=2, dtype=np.float32, orders=(5, 5, 0))
     x, status, multipliers = solve_planted(batch, method)
@@ -165,7 +166,6 @@ def test_a_gradient_that_is_nan_is_blamed_on_its_constraint():
     )
 
 
-@pytest.mark.slow(cases=1)
 def test_an_entropy_may_have_zero_for_its_bound():
     grid = np.linspace(-1, 1, 20, dtype=np.float32)
     best = np.exp(-50 * (grid - 0.3) ** 2)
@@ -218,7 +218,6 @@ def test_an_infinite_slope_against_a_bound(method):
     assert_allclose(result.x, [0, 0.1, 0.1], rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_cusp_has_no_multipliers_and_is_no_success():
     result = vmjax.minimize(
         lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
@@ -240,13 +239,14 @@ def test_lanes_that_finish_early_keep_their_answers(method):
     assert_allclose(result.multipliers, batch.multipliers, atol=1e-7)
 
 
-def test_a_large_problem_takes_linear_memory():
-    n = 100_000
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [10_000, 100_000])
+def test_a_large_problem_takes_linear_memory(n):
     target = np.random.default_rng(0).normal(size=n)
 
     def project(target):
-        simplex = Constraint(jnp.sum, 1000, 1000)
-        ball = Constraint(lambda x: x @ x, upper=100)
+        simplex = Constraint(jnp.sum, n / 100, n / 100)
+        ball = Constraint(lambda x: x @ x, upper=n / 1000)
         result = vmjax.minimize(
             lambda x: jnp.sum((x - target) ** 2) / 2,
             jnp.zeros(n),
@@ -259,7 +259,7 @@ def test_a_large_problem_takes_linear_memory():
     assert compiled.memory_analysis().temp_size_in_bytes < 120 * 8 * n
     x, status, (shift, shrink) = compiled(target)
     assert status == 0 and shrink < 0
-    assert_allclose([x.sum(), x @ x], [1000, 100], rtol=1e-10)
+    assert_allclose([x.sum(), x @ x], [n / 100, n / 1000], rtol=1e-10)
     assert_allclose(x, np.maximum(target + shift, 0) / (1 - 2 * shrink), atol=1e-8)
 
 
@@ -282,7 +282,6 @@ def test_the_subproblem_meets_its_optimality_conditions(warm, monkeypatch):
         assert_allclose(found.d, z @ z.T @ (pulls @ a - 10 * g), atol=1e-6)
 
 
-@pytest.mark.slow(cases=1)
 def test_large_variables_do_not_excuse_small_ones_in_float32():
     batch = planted.batch(30, 8, 6, seed=2, dtype=np.float32, orders=(3, 3, 5))
     x, status, _ = solve_planted(batch, "lbfgs")
