@@ -65,7 +65,7 @@ ENTRY_POINTS = {
 }
 
 
-@pytest.mark.slow(cases=2)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_each_finds_the_minimum(name, as_on_an_accelerator):
     assert_allclose(ENTRY_POINTS[name](), 1, atol=1e-6)

@@ -58,10 +58,11 @@ def test_noise_from_cancellation_does_not_end_the_solve():
     np.testing.assert_allclose(result.x, 1, atol=1e-8)
 
 
+@pytest.mark.parametrize("n", [2000, 20_000])
 @pytest.mark.slow
-def test_a_search_that_discovers_noise_is_made_again():
+def test_a_search_that_discovers_noise_is_made_again(n):
     """In float32 each cosh - 1 keeps about one digit, while the gradient stays good."""
-    n, stiff, soft = 20_000, 1e3, 1e-2
+    stiff, soft = 1e3, 1e-2
     target = np.sin(np.arange(n) / 500)
     band = np.outer([-stiff, 2 * stiff + soft], np.ones(n))
     band[1, [0, -1]] -= stiff
@@ -224,7 +225,6 @@ def test_complex(jac):
     np.testing.assert_allclose(start.jac, jax.grad(fun)(start.x))
 
 
-@pytest.mark.slow
 def test_a_changed_closure_gives_the_new_answer():
     world = {"number": 1.0, "array": np.zeros(2), "power": 2}
 

@@ -43,8 +43,8 @@ def test_it_ends_as_one_program_does(options):
     )
 
 
-@pytest.mark.slow(cases=2)
-@pytest.mark.parametrize("n", [3, LONG])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [LONG, 3])
 def test_what_the_caller_gave_stays_valid_and_on_its_device(n, compilations):
     device = jax.devices()[1]
     centre = jax.device_put(np.linspace(1, 2, n), device)

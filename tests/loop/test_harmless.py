@@ -21,6 +21,7 @@ from vmjax._jax import compat
         ("network", np.float32),
     ],
 )
+@pytest.mark.slow
 def test_drawn_problems_with_frozen_and_redundant_variables(
     kind, dtype, standard_promotion
 ):
@@ -75,6 +76,7 @@ ENTRIES = {
 
 
 @pytest.mark.parametrize("entry", ENTRIES)
+@pytest.mark.slow(also=["sqp"])
 def test_what_the_gradient_ignores_keeps_its_bits(entry):
     x, status = ENTRIES[entry](np.array([0, 0, 0.3, 0.7]))
     assert status == Status.CONVERGED and x[2] == 0.3 and x[3] == 0.7
@@ -99,6 +101,7 @@ def test_a_kink_is_no_success_far_from_the_minimum():
 
 
 @pytest.mark.parametrize("activation", [jnp.tanh, jax.nn.relu])
+@pytest.mark.slow
 def test_a_float32_network_is_never_blamed(activation):
     t = np.linspace(-1, 1, 30, dtype=np.float32)
 

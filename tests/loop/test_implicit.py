@@ -1,6 +1,7 @@
 """Derivatives through a solve, against closed forms and finite differences."""
 
 import collections
+import functools
 import re
 
 import jax
@@ -15,6 +16,8 @@ from vmjax import Bounds
 from vmjax._api import ends
 
 C = np.array([1.0, -2.0, 0.5])
+# With a tolerance there is less to compile.
+to_tolerance = functools.partial(vmjax.minimize, gtol=1e-10)
 
 
 def close(actual, expected, tolerance=1e-8):
@@ -37,10 +40,9 @@ def test_closed_over_value(mode):
     close([g, x_start], 0)
 
 
-@pytest.mark.slow
 def test_higher_orders_under_vmap():
     def both(c):  # x = log c and f = c - c log c.
-        result = vmjax.minimize(lambda x, c: jnp.exp(x) - c * x, 0.0, (c,))
+        result = to_tolerance(lambda x, c: jnp.exp(x) - c * x, 0.0, (c,))
         return jnp.stack([result.x, result.fun])
 
     c = np.array([0.5, 3.0])
@@ -55,7 +57,7 @@ def test_active_bounds():
         def fun(x):
             return 100 * (x[1] - p[1] * x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
-        result = vmjax.minimize(fun, START, bounds=[(p[2], p[0]), (None, None)])
+        result = to_tolerance(fun, START, bounds=[(p[2], p[0]), (None, None)])
         return jnp.append(result.x, result.fun)
 
     cases = np.array([[0.5, 2, -3], [0.5, 2, 0.5], [4, 2, -3], [4, 2, 3]], float)
@@ -98,8 +100,9 @@ def test_no_matrix_is_formed_at_large_n():
     assert "f64[5000]" in text and "5000,5000" not in text
 
 
+@pytest.mark.parametrize("method", ["lm", None])
 @pytest.mark.slow
-def test_least_squares_with_large_residuals():
+def test_least_squares_with_large_residuals(method):
     t = np.linspace(0, 2, 12)
     y = 2 * np.exp(1.3 * t) + 4 * np.cos(9 * t)
 
@@ -107,7 +110,8 @@ def test_least_squares_with_large_residuals():
         def residuals(p):
             return p[0] * jnp.exp(p[1] * t) - y - shift * t**2
 
-        fit = vmjax.least_squares(residuals, [1, 1], loss="soft_l1", bounds=(0, [9, 1]))
+        options = {"method": method, "loss": "soft_l1", "bounds": (0, [9, 1])}
+        fit = vmjax.least_squares(residuals, [1, 1], **options)
         return jnp.concatenate([fit.x, fit.cost[None], fit.residuals])
 
     both = jax.jit(jax.jacrev(lambda shift: (outputs(shift),) * 2, has_aux=True))
@@ -123,28 +127,30 @@ def test_pytrees_complex_numbers_and_data_that_has_no_derivative():
             return (u * u.conj()).real + (p["r"] - w * c.real) ** 2
 
         data = {"zeros": np.zeros(2), "count": np.int32(2)}
-        x = vmjax.minimize(fun, {"z": 0j, "r": 0.0, "steps": np.array(1)}, (data,)).x
+        x = to_tolerance(fun, {"z": 0j, "r": 0.0, "steps": np.array(1)}, (data,)).x
         return x["z"], x["r"]
 
     close(jax.jvp(outputs, (1 + 2j,), (3 - 1j,))[1], [3 - 1j, 6])
 
 
-@pytest.mark.slow
-def test_objectives_that_have_one_mode_only():
-    @jax.custom_vjp
-    def exp(x):
-        return jnp.exp(x)
-
+def reverse_only(x, c):
+    exp = jax.custom_vjp(lambda x: jnp.exp(x))
     exp.defvjp(lambda x: (exp(x), exp(x)), lambda y, t: (y * t,))
-    reverse = jax.grad(lambda c: vmjax.minimize(lambda x: exp(x) - c * x, 0.0).x)
-    close(reverse(4.0), 0.25)
+    return exp(x) - c * x
 
-    def looped(x, c):
-        step = lambda v: (v[0] + 1, v[1] + (x - c) ** 2)  # noqa: E731
-        return jax.lax.while_loop(lambda v: v[0] < 2, step, (0, 0.0))[1]
 
-    forward = jax.jacfwd(lambda c: vmjax.minimize(looped, 0.0, c, jac="forward").x)
-    close(forward(4.0), 1)
+def forward_only(x, c):
+    step = lambda v: (v[0] + 1, v[1] + (x - c) ** 2)  # noqa: E731
+    return jax.lax.while_loop(lambda v: v[0] < 2, step, (0, 0.0))[1]
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac", "mode", "slope"),
+    [(reverse_only, None, jax.grad, 0.25), (forward_only, "forward", jax.jacfwd, 1)],
+)
+@pytest.mark.slow
+def test_objectives_that_have_one_mode_only(fun, jac, mode, slope):
+    close(mode(lambda c: to_tolerance(fun, 0.0, c, jac=jac).x)(4.0), slope)
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
@@ -174,7 +180,7 @@ def test_failed_and_singular_solves_give_nan(mode):
 def test_a_failed_lane_can_be_masked_out_and_the_start_gets_nan():
     def loss(c, x0, masked):
         def one(maxiter):
-            return vmjax.minimize(lambda x: rosenbrock(x - c), x0, maxiter=maxiter)
+            return to_tolerance(lambda x: rosenbrock(x - c), x0, maxiter=maxiter)
 
         result = jax.vmap(one)(jnp.array([2, 500]))
         return jnp.sum(jnp.where(result.success | ~masked, result.x[:, 0], 0))
@@ -184,13 +190,12 @@ def test_a_failed_lane_can_be_masked_out_and_the_start_gets_nan():
     assert np.isnan(np.hstack(gradient(1.0, START, False))).all()
 
 
-@pytest.mark.slow
 def test_warm_starts_in_a_scan_with_a_callback_and_history():
     def loss(c):
         def solve(x, state, k):
             options = {"history": True, "maxiter": 50, "callback": lambda _: None}
             fun = lambda x: jnp.sum(jnp.cosh(x - k * c))  # noqa: E731
-            result = vmjax.minimize(fun, x, state=state, **options)
+            result = to_tolerance(fun, x, state=state, **options)
             return result.x, result.state
 
         first = solve(jnp.zeros(3), None, 1.0)
@@ -201,7 +206,6 @@ def test_warm_starts_in_a_scan_with_a_callback_and_history():
     close(jax.jit(jax.grad(loss))(C), 3)
 
 
-@pytest.mark.slow
 def test_sharded_parameters():
     mesh = jax.make_mesh((8,), ("d",), axis_types=(AxisType.Explicit,))
     x0 = jax.device_put(np.zeros(16), NamedSharding(mesh, PartitionSpec("d")))
@@ -238,8 +242,9 @@ def test_an_infinite_slope_at_a_bound():
     close(jax.jit(jax.jacrev(outputs))(2.0), [0, 1, 0])
 
 
+@pytest.mark.parametrize("method", ["lm", None])
 @pytest.mark.slow
-def test_a_badly_conditioned_fit_in_float32_and_a_singular_one():
+def test_a_badly_conditioned_fit_in_float32_and_a_singular_one(method):
     t = np.arange(273, 304, dtype=np.float32)
     y = 700 - 5 * t + 0.01 * t**2 + 0.2 * np.sin(7 * (t - 273))
     powers = np.vander(t, 3, increasing=True).astype(np.float32)
@@ -248,7 +253,7 @@ def test_a_badly_conditioned_fit_in_float32_and_a_singular_one():
     @jax.grad
     def last(y, design):
         start = np.zeros(3, np.float32)
-        return vmjax.least_squares(lambda p: design @ p - y, start).x[2]
+        return vmjax.least_squares(lambda p: design @ p - y, start, method=method).x[2]
 
     row = np.linalg.pinv(powers.astype(float))[2]
     np.testing.assert_allclose(last(y, powers), row, atol=0.01 * abs(row).max())

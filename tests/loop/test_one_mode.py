@@ -37,7 +37,6 @@ def by_loop(x):
     return lax.while_loop(lambda c: c[0] < 40, term, (1.0, one, one))[2]
 
 
-@pytest.mark.slow
 def test_every_output_of_an_objective_made_of_callbacks():
     def outputs(p):
         """Two data, one of which passes through the callbacks, and a bound."""

@@ -104,6 +104,7 @@ def test_going_on_keeps_a_lower_point_that_a_fixed_step_left():
     ],
     ids=["small", "large", "saddle"],
 )
+@pytest.mark.slow(also=["saddle"])
 def test_chunks_of_maxfev_end_as_one_long_solve(fun, x0, maxfev):
     """Each call spends one evaluation on its start, so two is the least that gains."""
     solve = jax.jit(lambda x, state, k: vmjax.minimize(fun, x, state=state, maxfev=k))

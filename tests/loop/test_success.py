@@ -27,6 +27,7 @@ T = np.linspace(0, 5, 31)
         ("logistic", np.float32, False, "lbfgs"),
     ],
 )
+@pytest.mark.slow
 def test_drawn_problems(family, dtype, bounded, method):
     @jax.jit
     def solve(x0, data, box):
@@ -113,7 +114,6 @@ def test_an_infinite_slope_against_a_bound(method):
         np.testing.assert_allclose(result.x, [0, 2])
 
 
-@pytest.mark.slow
 def test_lbfgs_learns_from_gradients_whose_squares_underflow():
     weights = np.linspace(1, 100, 20, dtype=np.float32)
     x0 = np.ones(20, np.float32)
@@ -185,6 +185,7 @@ def test_a_chain_with_no_search_stays_at_the_mode():
     ("family", "bounded", "seed"),
     [("quadratic", True, 2089), ("normal", False, 3033), ("poisson", False, 4008)],
 )
+@pytest.mark.slow
 def test_valleys_and_slopes_that_need_a_long_probe(family, bounded, seed):
     draw = drawn.draw(family, np.float32, bounded, seed)
     fun, bounds = drawn.objective(family), vmjax.Bounds(*draw.box) if bounded else None
