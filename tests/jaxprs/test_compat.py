@@ -70,23 +70,26 @@ def test_a_setting_outside_the_parameters_counts():
         np.testing.assert_allclose(result.x, centre(flag))
 
 
+def solution(centre):
+    return vmjax.minimize(lambda x: jnp.sum(jnp.cosh(x - centre)), START, gtol=1e-9).x
+
+
+def fitted(y):
+    return vmjax.least_squares(lambda p: jnp.exp(p) - y, START).x
+
+
+@pytest.mark.parametrize("fit", [False, True])
 @pytest.mark.parametrize("broken", ["part_of", "evaluate", "contents", "equations"])
-@pytest.mark.slow(cases=1)
-def test_solves_need_no_jaxpr(broken, monkeypatch, afresh):
-    def solution(centre):
-        return vmjax.minimize(
-            lambda x: jnp.sum(jnp.cosh(x - centre)), START, gtol=1e-9
-        ).x
-
-    def fitted(y):
-        return vmjax.least_squares(lambda p: jnp.exp(p) - y, START).x
-
+@pytest.mark.slow
+def test_solves_need_no_jaxpr(broken, fit, monkeypatch, afresh):
     monkeypatch.setattr(compat, broken, changed)
     with pytest.warns(RuntimeWarning, match="does not know this JAX") as seen:
         np.testing.assert_allclose(solution(2.0), 2)
-        np.testing.assert_allclose(jax.vmap(jax.jacfwd(solution))(np.arange(2.0)), 1)
-        np.testing.assert_allclose(fitted(np.e), 1)
-        np.testing.assert_allclose(
-            jax.jit(jax.vmap(fitted))(np.array([1, np.e])).sum(), 2
-        )
+        if fit:
+            np.testing.assert_allclose(fitted(np.e), 1)
+            both = jax.jit(jax.vmap(fitted))(np.array([1, np.e]))
+            np.testing.assert_allclose(both.sum(), 2)
+        else:
+            slopes = jax.vmap(jax.jacfwd(solution))(np.arange(2.0))
+            np.testing.assert_allclose(slopes, 1)
     assert len({str(warning.message) for warning in seen}) == len(seen)

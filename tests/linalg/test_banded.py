@@ -49,7 +49,6 @@ def test_a_long_free_chain_takes_few_steps():
     assert np.abs(result.x).max() < 2 * gaps.sum()
 
 
-@pytest.mark.slow
 def test_partitioned_steps_are_those_of_conjugate_gradients(monkeypatch):
     order = np.random.default_rng(0).permutation(N)
     links = order[np.arange(N - 2)[:, None] + np.arange(3)]

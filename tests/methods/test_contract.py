@@ -42,7 +42,7 @@ def element(pair, centre):
 
 
 @pytest.mark.parametrize("name", [*NAMES, *sorted(claimed("UNNAMED"), key=repr)])
-@pytest.mark.slow(cases=6, also=["lbfgs", "lbfgs-diagonal"])
+@pytest.mark.slow(also=["lbfgs", "lbfgs-diagonal"])
 def test_solves_pytrees_in_float32_under_jit_and_vmap(name):
     traces = []
     indices = np.stack([np.arange(N - 1), np.arange(1, N)], axis=1)
@@ -88,7 +88,7 @@ def test_solves_pytrees_in_float32_under_jit_and_vmap(name):
 
 @pytest.mark.parametrize("own", [True, False], ids=["own steps", "bent steps"])
 @pytest.mark.parametrize("name", FROM_PAIRS)
-@pytest.mark.slow(cases=15)
+@pytest.mark.slow(cases=4, also=["lbfgs-own steps", "lbfgs-bent steps"])
 def test_secant_condition_descent_and_fixed_state(name, own):
     rng = np.random.default_rng(1)
     gradient = convex_gradient(N)

@@ -149,7 +149,6 @@ def test_units_of_x_and_f_do_not_matter(form):
             np.testing.assert_allclose(result.x / unit, plain.x, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_longer_step_serves_a_noisy_gradient():
     matrix, rng = random_spd(N, condition=1e3), np.random.default_rng(0)
 
@@ -179,7 +178,6 @@ def test_a_custom_vjp_has_exact_products():
     np.testing.assert_allclose(result.x, np.log(2))
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("standard_promotion")
 def test_diffrax():
     diffrax = pytest.importorskip("diffrax")
@@ -190,12 +188,11 @@ def test_diffrax():
         ends = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.1, y0, rate, **steps)
         return jnp.sum((ends.ys[0] - jnp.array([0.5, 0.25])) ** 2)
 
-    result = vmjax.minimize(fun, np.zeros(2), method="newton-cg")
+    result = vmjax.minimize(fun, np.zeros(2), method="newton-cg", gtol=1e-10)
     assert result.success and result.nhev == 0
     np.testing.assert_allclose(result.x, np.log([2, 4]))
 
 
-@pytest.mark.slow
 def test_scipy_and_optax():
     found = scipy.optimize.minimize(
         scipy.optimize.rosen,

@@ -92,6 +92,7 @@ def test_limited_sr1_with_more_pairs_than_variables():
 
 
 @pytest.mark.parametrize("scaling", ["latest", "geometric", "none"])
+@pytest.mark.slow
 def test_a_trust_region_runs_the_same_lbfgs(scaling):
     method = vmjax.LBFGS(MEMORY, scaling, np.linspace(0.05, 0.2, N))
     plain, direct = (

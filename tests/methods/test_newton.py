@@ -79,7 +79,6 @@ def test_hessian_products_are_counted(search):
     assert result.nhev == len(calls) > result.nit
 
 
-@pytest.mark.slow
 def test_preconditioners_as_a_diagonal_and_as_a_function_of_pytrees():
     curvature = {"a": np.geomspace(1, 1e4, 20), "b": np.float64(3)}
     x0 = {"a": np.ones(20), "b": 1.0}

@@ -332,6 +332,7 @@ def test_descent_safeguard_turns_only_a_poor_direction():
 @pytest.mark.parametrize(
     "name", [name for name, m in vmjax.METHODS.items() if isinstance(m, Broyden)]
 )
+@pytest.mark.slow(cases=4)
 def test_quadratic_termination(name):
     matrix, g = random_spd(N), np.ones(N)
     driver = Driver(name, g)

@@ -88,6 +88,7 @@ def quadratic(x):
 
 @pytest.mark.parametrize("own", [True, False])
 @pytest.mark.parametrize("update", ["modified", "subsequent", "previous"])
+@pytest.mark.slow(cases=3)
 def test_equals_the_printed_algorithm(update, own):
     for gradient in (convex_gradient(N), quadratic):
         driver, steps = begin(CorrectedBNS(update, M), own=own, gradient=gradient)
@@ -123,6 +124,7 @@ def test_the_decompositions_take_every_branch_as_printed():
 
 
 @pytest.mark.parametrize("update", ["subsequent", "previous"])
+@pytest.mark.slow
 def test_theorems_2_1_and_3_1_every_secant_condition_holds_on_a_quadratic(update):
     method = CorrectedBNS(update, M, empirical=False)
     driver, steps = begin(method, own=False, gradient=quadratic)

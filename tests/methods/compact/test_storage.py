@@ -18,6 +18,7 @@ def stack_of(state):
 
 @pytest.mark.parametrize("own", [True, False])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow(cases=2)
 def test_directions_are_those_of_float64_to_single_precision_in_any_units(kind, own):
     plain = convex_gradient(7)
     for f_unit, x_unit in (1, 1), (1e100, 1e-20), (1e-60, 1e60):

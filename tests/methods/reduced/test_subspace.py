@@ -155,6 +155,7 @@ def test_equals_the_method_on_explicit_matrices(method, events):
         ("gradients", 1.0, False),
     ],
 )
+@pytest.mark.slow(cases=2)
 def test_algorithms_2_to_4_equal_the_dense_method(basis, eta, own):
     options = {"basis": basis, "scaling": "first", "tolerance": 0.0, "eta": eta}
     driver, steps = begin(Subspace("subspace-bfgs", **options), n=6, own=own)

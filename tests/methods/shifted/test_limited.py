@@ -113,6 +113,7 @@ def a_of(driver):
         ("var2", True, {}),
     ],
 )
+@pytest.mark.slow(cases=4)
 def test_equals_the_printed_update(update, own, options):
     method = LimitedShifted(update, memory=3, **options)
     driver, steps = begin(method, own=own)

@@ -82,7 +82,6 @@ def test_the_switch_waits_for_half_of_the_elements():
     assert not follow("bfgs", three)[0].switched.any()
 
 
-@pytest.mark.slow
 def test_a_long_chain_takes_few_evaluations_in_any_units(compilations):
     n = 400
     ties = vmjax.Separable(lambda u, a, c: c * ((u[0] - u[1]) / a) ** 2, windows(n, 2))
@@ -109,7 +108,7 @@ def test_complex_points_and_traced_indices_in_a_trust_region():
     def solve(indices):
         fun = vmjax.Separable(element, indices, target[windows(5, 2)])
         options = {"method": "partitioned", "search": vmjax.TrustRegion()}
-        return vmjax.minimize(fun, 0 * target, jac="forward", **options)
+        return vmjax.minimize(fun, 0 * target, jac="forward", gtol=1e-10, **options)
 
     result = solve(windows(5, 2))
     assert result.success

@@ -112,15 +112,17 @@ def test_detection_follows_new_arguments_without_compiling(compilations):
     np.testing.assert_allclose(result.hess_inv @ np.ones(n), 1 / 2.25, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_tuma_counts_its_gradients():
     calls = []
     chain = vmjax.Separable(
         lambda u: jnp.sum(jnp.cosh(u - u[::-1] / 2 - 1)), windows(9, 3)
     )
 
+    def note():
+        calls.append(1)
+
     def fun(x):
-        jax.debug.callback(lambda: calls.append(1))
+        jax.debug.callback(note)
         return chain(x)
 
     method = assemble(chain, np.zeros(9), (), method="tuma")[0].method
