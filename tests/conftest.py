@@ -114,12 +114,12 @@ def as_on_an_accelerator(monkeypatch):
 
 @pytest.fixture
 def compilations():
-    """A list that gains an entry each time XLA compiles."""
+    """A list that gains the name of each program that XLA compiles."""
     seen = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name=None, **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(event)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen

@@ -118,13 +118,16 @@ def test_refusals():
         vmjax.Solver(None, method="partitioned").init(START)
 
 
-def test_a_failed_evaluation_needs_no_gradient():
+def test_a_failed_evaluation_needs_no_gradient(compilations):
     solver = vmjax.Solver(None, gtol=1e-8)
     state = solver.init({"w": np.zeros(2)})
     while not solver.done(state):
         w = solver.ask(state)["w"]
-        told = float(np.sum(np.cosh(w - 3))), {"w": np.sinh(w - 3)}
-        state = solver.tell(state, *((np.nan, None) if state.nfev == 2 else told))
+        told = np.sum(np.cosh(w - 3)), {"w": np.sinh(w - 3)}
+        if fails := state.nfev == 2:
+            compilations.clear()
+        state = solver.tell(state, *((np.nan, None) if fails else told))
+        assert not (fails and "jit(_tell)" in compilations)
     np.testing.assert_allclose(state.x["w"], 3)
 
 

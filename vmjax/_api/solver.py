@@ -296,6 +296,7 @@ class Solver:
             blank = [np.full(shape, np.nan) for shape in layout.whole.shapes]
             grad = layout.whole.restore(blank, x)
         f, g, aux = Objective(jnp.sum, x, layout, has_aux=has_aux).told(value, grad)
+        f = jnp.asarray(f, f.dtype)  # A Python float would compile `_tell` anew.
         eps = max(layout.eps, float(jnp.finfo(f.dtype).eps))
         run, leaves = _tell(loop, state.run, f, g, aux, layout=layout, eps=eps)
         return state._replace(params=_hide(layout.restore(leaves, x)), run=run)
