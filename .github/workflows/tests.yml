@@ -15,7 +15,7 @@ jobs:
       fail-fast: false
       matrix:
         include:
-          - { stage: all, python: "3.13" }
+          - { stage: newest, python: "3.13" }
           - { stage: previous, python: "3.11" }
           - { stage: oldest, python: "3.11" }
     steps:
