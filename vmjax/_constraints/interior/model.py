@@ -75,6 +75,26 @@ def _bending(values: Any, x: Array, z: Array) -> Array:
     return jax.jvp(lambda x: jax.jvp(values, (x,), (z,))[1], (x,), (z,))[1]
 
 
+def _with_reach(
+    loop: Any, state: State, slopes: Array, z: Array, first: Array, anew: Array
+) -> tuple[InteriorState, Array, Array]:
+    """With the reach at the iterate; whether x had outgrown it; `_bending` along z."""
+    own, (x, _, _, _, local), constraints = state.search, state.point, loop.constraints
+    reach = jnp.maximum(own.reach, abs(x))
+    outgrown = ~anew & reaches.is_outgrown(reach, own.first_reach)
+    found = reaches.of_point(loop, state.point, slopes)
+    bends = _bending(constraints.values, x, z * jnp.where(first, found, reach))
+    violation = abs(constraints.violation(local.values))
+    found = select(
+        first, reaches.stretched(loop, found, violation, slopes, bends), found
+    )
+    lower, upper = limits_of(loop, x)[:, : x.size]
+    found = jnp.where(upper > lower, jnp.minimum(found, upper - lower), found)
+    found = jnp.maximum(reach, found)
+    reach, kept = select(first | outgrown, (found, found), (reach, own.first_reach))
+    return own._replace(reach=reach, first_reach=kept), outgrown, bends
+
+
 def derive(loop: Any, state: State, first: Array, anew: Array) -> tuple[State, Model]:
     """The model at the iterate, and the state with what follows from it.
 
@@ -83,24 +103,14 @@ def derive(loop: Any, state: State, first: Array, anew: Array) -> tuple[State, M
         anew: Slacks, multipliers and barrier start afresh.
     """
     system, constraints, eps = loop.system, loop.constraints, loop.problem.eps
-    own, (x, _, g, _, local) = state.search, state.point
+    x, _, g, _, local = state.point
     c, jacobian = local.values, system.jacobian(constraints, x)
     slopes = abs(jacobian)
-    limits, reach = limits_of(loop, x), jnp.maximum(own.reach, abs(x))
-    outgrown = ~anew & reaches.is_outgrown(reach, own.first_reach)
-    found = reaches.of_point(loop, state.point, slopes)
     z, u = jnp.split(random_like(jnp.append(x, c)), [x.size])
-    bends = _bending(constraints.values, x, z * jnp.where(first, found, reach))
-    needed = reaches.stretch(
-        constraints.violation(c), system.times(slopes, found), bends
-    )
-    width = (limits[1] - limits[0])[: x.size]
-    found *= jnp.where(first, needed, 1)
-    found = jnp.where(width > 0, jnp.minimum(found, width), found)
-    reach = jnp.where(first | outgrown, jnp.maximum(reach, found), reach)
-    own = own._replace(first_reach=select(first | outgrown, reach, own.first_reach))
+    own, outgrown, bends = _with_reach(loop, state, slopes, z, first, anew)
+    reach = own.reach
     magnitude = optimality.magnitude(x, reach, eps)
-    own = own._replace(reach=reach, sensitivity=system.times(slopes, magnitude))
+    own = own._replace(sensitivity=system.times(slopes, magnitude))
     own = select(anew, _begun(loop, own, c, system.times(slopes, reach)), own)
     r = search.residual(own, c, own.slacks)
     multipliers = jnp.where(anew, 0, local.multipliers)
@@ -141,7 +151,7 @@ def derive(loop: Any, state: State, first: Array, anew: Array) -> tuple[State, M
     both = system.transposed(jacobian, u), pulled, system.transposed(slopes, abs(u))
     wrong_pattern = ~_agree(*both, reach, eps)
 
-    sizes = jnp.append(reach, 1 / own.weights)
+    limits, sizes = limits_of(loop, x), jnp.append(reach, 1 / own.weights)
     g, fixed = jnp.where(own.restoring, 0, g), limits[0] == limits[1]
     frozen = fixed[: x.size] | ((g == 0) & (curved == 0) & (pulled == 0))
     g = jnp.where(frozen, 0, g)

@@ -33,16 +33,20 @@ def of_point(loop: Any, point: Point, slopes: Array) -> Array:
     return jnp.maximum(jnp.fmin(1 / (rates + of_f), largest), jnp.maximum(least, size))
 
 
-def stretch(violation: Array, spans: Array, bends: Array) -> Array:
-    """The least multiple t of the reach that might mend each violation, or 1.
+def stretched(
+    loop: Any, reach: Array, violation: Array, slopes: Array, bends: Array
+) -> Array:
+    """The least multiple t of the reach that might mend each violation, if t > 1.
 
     It solves spans t + bends t^2 / 2 = violation, from each constraint's first and
-    second derivatives across the reach.
+    second derivatives across the reach. No entry grows past the length that some
+    variable must move, since one constraint may hold only variables of tiny reach.
     """
-    root = jnp.hypot(spans, jnp.sqrt(2 * abs(bends)) * jnp.sqrt(abs(violation)))
-    return jnp.max(
-        jnp.where(root > 0, 2 * abs(violation) / (spans + root), 0), initial=1
-    )
+    spans, sums = (loop.system.times(slopes, v) for v in (reach, jnp.ones_like(reach)))
+    root = jnp.hypot(spans, jnp.sqrt(2 * abs(bends)) * jnp.sqrt(violation))
+    t = max_abs(jnp.where(root > 0, 2 * violation / (spans + root), 0))
+    needed = max_abs(jnp.where(sums > 0, violation / sums, 0))
+    return jnp.maximum(reach, jnp.minimum(t * reach, needed))
 
 
 def is_outgrown(reach: Array, first: Array) -> Array:
