@@ -74,8 +74,9 @@ def test_a_pickled_result_goes_on(release, name):
     # Going on keeps the curvature, and the first step goes where that pointed.
     begun, stepped = (SOLVES[name](stored.x, stored.state, count) for count in (0, 1))
     chex.assert_trees_all_equal(begun.state.metric, stored.state.metric)
-    if name.endswith("differences"):  # Its direction is that of a product, not a step.
-        assert stepped.fun < stored.fun
+    # Differences store the direction of a product, and the first stage of a fit none.
+    if name.endswith("differences") or not np.any(stored.state.direction):
+        assert stepped.state.point.f < stored.state.point.f
     # Only a trust region, or SQP, turns after a trial that it rejects.
     elif stepped.nfev == 2 or not name.startswith(("region", "fit", "constrained")):
         assert_along(np.subtract(stepped.x, stored.x), stored.state.direction)
