@@ -107,9 +107,10 @@ def _on_arrays(name: str, params: Any, ins: list[Any], out: Any) -> Operation:
             return lambda v: v.reshape(out.shape)[()]
         case "transpose":
             return lambda v: v.transpose(params["permutation"])
-        case "slice" if params["strides"] is None:
+        case "slice":
             ends = params["start_indices"], params["limit_indices"]
-            return operator.itemgetter(tuple(map(slice, *ends)))
+            strides = params["strides"] or [1] * out.ndim
+            return operator.itemgetter(tuple(map(slice, *ends, strides)))
         case "dynamic_slice":
             return functools.partial(_window, sizes=params["slice_sizes"])
         case "concatenate":
