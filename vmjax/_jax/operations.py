@@ -36,7 +36,7 @@ class Unknown(Exception):
 
 
 def is_identity(eqn: Any) -> bool:
-    same = "convert_element_type", "stop_gradient", "copy", "copy_p"
+    same = "convert_element_type", "stop_gradient", "copy"
     name, out = eqn.primitive.name, eqn.outvars[0].aval
     return name in same and eqn.invars[0].aval.dtype == out.dtype
 
