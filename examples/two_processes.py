@@ -19,6 +19,8 @@ import vmjax
 N = 10_000
 START = np.zeros(N)
 jax.config.update("jax_enable_x64", True)
+# On a CPU, JAX 0.12.1 hangs if one process loads a program that the other compiles.
+jax.config.update("jax_enable_compilation_cache", False)
 
 
 def energy(x):
