@@ -167,6 +167,13 @@ def opaque_exp(x):
 opaque_exp.defvjp(lambda x: (opaque_exp(x),) * 2, lambda y, bar: (y * bar,))
 
 
+def test_a_line_search_does_not_leap_onto_a_plateau():
+    """The full step takes the rate to -124, where the data no longer see it."""
+    result = fit(y=100 * Y, method="gauss-newton")
+    assert result.success
+    assert_allclose(result.x, BEST.x * [100, 1, 100], rtol=1e-6)
+
+
 @pytest.mark.parametrize("method", [None, "gauss-newton", "matrix-free"])
 @pytest.mark.slow(cases=1)
 def test_residuals_with_only_a_custom_vjp(method):

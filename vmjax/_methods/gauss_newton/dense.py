@@ -36,6 +36,7 @@ from vmjax._methods.gauss_newton.scale import (
     as_scale,
     first_fraction,
     first_radius,
+    leaps_onto_a_plateau,
     next_norms,
 )
 from vmjax._methods.gauss_newton.spectrum import Spectrum
@@ -310,8 +311,11 @@ class GaussNewton(LeastSquaresMethod):
         if trial is None:
             return known
         gain = jnp.where(state.noise > 0, NEGLIGIBLE_GAIN * trial.f, jnp.inf)
-        # The loop may take a rise for noise if a variable is tiny beside the others.
-        refused = self._in_region & (trial.f > 1.01 * point.f + 1000 * state.noise)
+        if self._in_region:
+            # The loop may take a rise for noise if a variable is tiny beside others.
+            refused = trial.f > 1.01 * point.f + 1000 * state.noise
+        else:
+            refused = leaps_onto_a_plateau(point, trial)
         return known._replace(least_gain=gain, refused=refused)
 
     def hessian_products(self, state: GaussNewtonState) -> Array:

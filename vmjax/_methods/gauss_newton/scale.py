@@ -10,10 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vmjax._linalg.factorizations import row_norms
 from vmjax._methods.protocol import Pair
+from vmjax._problem.problem import Point
 
 # The limit on that raise, since a variable may be small only by chance.
 MAX_RAISED = 100
+# A column has faded if a step leaves less than this share of its norm.
+FADED = 0.1
 
 
 def as_scale(norms: Array) -> Array:
@@ -59,3 +63,14 @@ def first_fraction(
     limited = np.isin(np.arange(x.size), linear, invert=True) & (sizes > 0)
     excess = jnp.max(jnp.where(limited, jnp.abs(d) / sizes, 0))
     return jnp.where(pair.reset & (excess > 1), 1 / excess, 1)
+
+
+def leaps_onto_a_plateau(point: Point, trial: Point) -> Array:
+    """Whether some variable moves by over its size, and so loses its influence.
+
+    Without a trust region nothing restrains it, and no derivative would lead back. A
+    shorter step passes, so a minimum that does lie there is still reached.
+    """
+    before, after = (row_norms(p.local.jacobian) for p in (point, trial))
+    leaps = (abs(trial.x - point.x) > abs(point.x)) & (point.x != 0)
+    return jnp.any(leaps & (after < FADED * before))
