@@ -214,7 +214,9 @@ def test_as_scipy_with_code_that_jax_cannot_trace(method):
     assert_allclose(result.multipliers, MULTIPLIERS[::-1], atol=1e-4)  # As SLSQP's.
 
 
-def test_as_scipy_takes_each_kind_of_jacobian_and_names_what_is_infeasible():
+def test_as_scipy_takes_each_kind_of_jacobian_and_names_what_is_infeasible(
+    compilations,
+):
     constraints = [
         optimize.NonlinearConstraint(product, 25, np.inf, jac=lambda x: product(x) / x),
         optimize.NonlinearConstraint(lambda x: jnp.sum(x**2), 40, 40),
@@ -228,6 +230,7 @@ def test_as_scipy_takes_each_kind_of_jacobian_and_names_what_is_infeasible():
     apart = [optimize.LinearConstraint(np.ones(4), c, c) for c in (8, 12)]
     message = by_scipy(apart, jac=jax.grad(fun)).message
     assert message.endswith("Violated: constraints[0] by 2, constraints[1] by 2.")
+    assert "jit(_tell_and_ask)" not in compilations  # NumPy runs so small a solve.
     with pytest.raises(ValueError, match=r"jac of constraints\[0\].* 1 x 4"):
         by_scipy({"type": "eq", "fun": square, "jac": lambda x: x[:2]})
 

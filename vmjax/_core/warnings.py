@@ -9,7 +9,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None:
         package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if package not in ("vmjax", "jax"):
+        if package not in ("vmjax", "jax", "scipy"):
             break
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

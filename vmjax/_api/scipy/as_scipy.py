@@ -5,7 +5,6 @@ NumPy code, side effects and exceptions behave as they do in SciPy.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +21,7 @@ from vmjax._api.scipy.stepping import solve_on_host
 from vmjax._api.types import MethodLike
 from vmjax._constraints import forms
 from vmjax._core.status import Status
+from vmjax._core.warnings import warn
 from vmjax._jax.checks import transfers
 from vmjax._methods.names import named
 from vmjax._methods.newton.protocol import for_caller
@@ -30,8 +30,6 @@ from vmjax._problem.bounds import as_box
 from vmjax._problem.layout import Layout
 
 _finish = jax.jit(finish, static_argnums=2)
-# The user's frame, past our own, that of `transfers` and that of SciPy's `minimize`.
-_CALLER = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,11 +65,11 @@ class _Minimizer:
             raise TypeError("x0 must be real here; vmjax.minimize takes complex ones.")
         if hess is not None or hessp is not None:
             message = "vmjax does not use Hessian information (hess, hessp)."
-            warnings.warn(message, RuntimeWarning, stacklevel=_CALLER)
+            warn(message, RuntimeWarning)
         options, unknown = Options.of(given, self.method)
         if unknown:
             message = f"Unknown solver options: {', '.join(unknown)}"
-            warnings.warn(message, optimize.OptimizeWarning, stacklevel=_CALLER)
+            warn(message, optimize.OptimizeWarning)
         if isinstance(bounds, list | tuple) and all(map(np.iterable, bounds)):
             bounds = list(map(tuple, bounds))  # Here they can only be pairs.
 
@@ -112,7 +110,7 @@ class _Minimizer:
         if options.disp:
             print(result)
             if status:
-                warnings.warn(message, optimize.OptimizeWarning, stacklevel=_CALLER)
+                warn(message, optimize.OptimizeWarning)
         return result
 
 

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vmjax._api import eager_sqp
 from vmjax._api.assembly import assemble
 from vmjax._api.ends import begin
 from vmjax._api.scipy.constrained import HostConstraint
@@ -15,6 +17,8 @@ from vmjax._api.scipy.host import Host
 from vmjax._constraints import forms
 from vmjax._core.settings import updated
 from vmjax._core.status import RUNNING, Status
+from vmjax._jax.interpreter import interpreted
+from vmjax._jax.tracing import compiled
 from vmjax._loop.loop import Loop
 from vmjax._loop.state import SEARCH, Run, State
 from vmjax._methods.newton.protocol import by_differences
@@ -27,12 +31,18 @@ def _start(loop: Loop, layout: Layout, x: Any, state: State | None) -> Run:
     return begin(loop, layout, x, None) if state is None else loop.start(state, x)
 
 
-@functools.partial(jax.jit, donate_argnums=1)
+@compiled(donate_argnums=1)
 def _tell_and_ask(loop: Loop, run: Run, new: Point) -> tuple[Run, Any, Any]:
     """As in `Solver`, but in one call and in place."""
     run = loop.tell(run, new)
     codes = run.status, run.nit, run.state.phase, run.auditing.astype(jnp.int32)
     return run, loop.ask(run), jnp.stack(codes)
+
+
+def _stepper(loop: Loop, layout: Layout) -> Callable[..., Any]:
+    if eager_sqp.suits(loop, layout):
+        return interpreted(_tell_and_ask.quick.shared, loop, eager_sqp.MAX_INTERPRETED)
+    return _tell_and_ask.given(loop)
 
 
 def _precision(host: Host, constraints: list[HostConstraint]) -> tuple[Any, ...]:
@@ -90,10 +100,12 @@ def solve_on_host(
         )
     loop = _as_precise(loop, *(precision := _precision(host, constraints)))
     run, done, last = _start(loop, layout, x, None), 0, float(new.f)
+    tell_and_ask = _stepper(loop, layout)
     while True:
         if precision != (precision := _precision(host, constraints)):
             loop = _as_precise(loop, *precision)
-        run, trial, codes = _tell_and_ask(loop, run, new)
+            tell_and_ask = _stepper(loop, layout)
+        run, trial, codes = tell_and_ask(run, new)
         status, nit, phase, auditing = np.asarray(codes).tolist()
         met = False
         if nit > done:
