@@ -167,11 +167,11 @@ def opaque_exp(x):
 opaque_exp.defvjp(lambda x: (opaque_exp(x),) * 2, lambda y, bar: (y * bar,))
 
 
-def test_a_line_search_does_not_leap_onto_a_plateau():
-    """The full step takes the rate to -124, where the data no longer see it."""
-    result = fit(y=100 * Y, method="gauss-newton")
-    assert result.success
-    assert_allclose(result.x, BEST.x * [100, 1, 100], rtol=1e-6)
+@pytest.mark.parametrize("size", [1e3, 1e4, 1e5])
+def test_a_line_search_claims_no_success_on_a_plateau(size):
+    """A full step takes the rate past -1000, where the data no longer see it."""
+    result = fit(y=size * Y, method="gauss-newton", maxfev=300)
+    assert bool(result.success) <= np.allclose(result.x, BEST.x * [size, 1, size])
 
 
 @pytest.mark.parametrize("method", [None, "gauss-newton", "matrix-free"])

@@ -124,6 +124,13 @@ def test_every_class_of_state_is_stored():
     assert set(record["classes"]) <= classes(jax.tree.structure(stored))
 
 
+@functools.cache
+def target():
+    """Only its shapes matter, so nothing is compiled."""
+    shapes = jax.eval_shape(lambda: uses.checkpoint(steps=0))
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+
 def raw_flax(path, _):
     return flax.serialization.msgpack_restore(path.read_bytes())
 
@@ -137,20 +144,25 @@ def raw_orbax(path, scratch, target=None):
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
-@pytest.mark.slow(cases=0, also=["0.2.0"])
 def test_checkpoints_open(release, tmp_path):
-    target = uses.checkpoint(steps=0)
     for restore, file in ((raw_flax, "flax.msgpack"), (raw_orbax, "orbax.zip")):
-        tree = vmjax.migrate(restore(release / file, tmp_path), target)
-        assert jax.tree.structure(tree) == jax.tree.structure(target)
+        tree = vmjax.migrate(restore(release / file, tmp_path), target())
+        assert jax.tree.structure(tree) == jax.tree.structure(target())
         for name, pair in tree.items():
-            x, state = pair["x"], pair["state"]
-            assert_whole(release, name, x, state)
-            if name in SOLVES:
-                end = SOLVES[name](x, state, maxiter=500).x
-            else:
-                end = TRAININGS[name](x, state, 60)[0]
-            np.testing.assert_allclose(ravel_pytree(end)[0], 1, atol=1e-6)
+            assert_whole(release, name, pair["x"], pair["state"])
+
+
+@pytest.mark.parametrize("name", [*uses.CHECKPOINTED, *TRAININGS])
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+@pytest.mark.slow(cases=0, also=["0.2.0-small"])
+def test_a_checkpoint_goes_on(release, name, tmp_path):
+    for restore, file in ((raw_flax, "flax.msgpack"), (raw_orbax, "orbax.zip")):
+        pair = vmjax.migrate(restore(release / file, tmp_path), target())[name]
+        if name in SOLVES:
+            end = SOLVES[name](pair["x"], pair["state"], maxiter=500).x
+        else:
+            end = TRAININGS[name](pair["x"], pair["state"], 60)[0]
+        np.testing.assert_allclose(ravel_pytree(end)[0], 1, atol=1e-6)
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)

@@ -19,6 +19,7 @@ import optax
 
 import vmjax
 
+CHECKPOINTED = ("small", "lbfgs", "bounded", "fit")
 FOLDER = Path(__file__).parent
 N, STEPS = 6, 4
 
@@ -142,8 +143,7 @@ def trainings():
 
 def checkpoint(steps=STEPS):
     """A tree for the checkpoint libraries. With no steps, a target to restore into."""
-    chosen = ("small", "lbfgs", "bounded", "fit")
-    results = {name: solves()[name](maxiter=steps) for name in chosen}
+    results = {name: solves()[name](maxiter=steps) for name in CHECKPOINTED}
     pairs = {name: (result.x, result.state) for name, result in results.items()}
     pairs |= {name: advance(steps=steps) for name, advance in trainings().items()}
     return {name: {"x": x, "state": state} for name, (x, state) in pairs.items()}
