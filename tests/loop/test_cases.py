@@ -77,6 +77,23 @@ def test_a_search_that_discovers_noise_is_made_again(n):
     np.testing.assert_allclose(result.x, solveh_banded(band, soft * target), atol=0.05)
 
 
+@pytest.mark.parametrize("factor", [-1, 0, 1e-30, 1e30, np.nan])
+def test_a_spoilt_metric_is_restarted_just_above_gtol(factor):
+    """Rounding can make H indefinite late in a solve, as on CUTEst's MGH09LS."""
+
+    def solve(x, centre, state=None):
+        def fun(x):
+            return jnp.sum(jnp.arange(1.0, 5) * (x - centre) ** 2)
+
+        return vmjax.minimize(fun, x, gtol=1e-6, maxfev=100, state=state)
+
+    first = solve(np.zeros(4), 1.0)
+    descent = first.state.descent
+    metric = descent.metric._replace(h=factor * descent.metric.h)
+    spoilt = first.state._replace(descent=descent._replace(metric=metric))
+    assert solve(first.x, 1 + 5e-6, spoilt).success
+
+
 @pytest.mark.parametrize("search", [None, vmjax.Backtracking()])
 @pytest.mark.slow(cases=1)
 def test_steps_back_from_trials_that_are_not_finite(search):

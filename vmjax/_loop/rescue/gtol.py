@@ -45,6 +45,7 @@ def begin(problem: Problem, limits: Limits, state: State) -> State:
     eps, point, sizes, trend = problem.eps, state.point, state.sizes, state.trend
     near = (trend.g < NEAR * limits.gtol) & (trend.strikes < MAX_STRIKES)
     near &= ~stall.is_idle(trend, limits)
+    near &= state.slope < 0  # A metric that points uphill leads nowhere.
     least = least_size(eps, sizes.x, trend.reach)
     least = jnp.where(trend.strikes < MAX_STRIKES, least, eps ** (1 / 3) * trend.reach)
     first, later = (
