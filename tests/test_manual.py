@@ -101,4 +101,4 @@ def test_the_site_builds_strictly(tmp_path):
     for page in tmp_path.rglob("*.html"):  # Nothing comes from the network.
         text = page.read_text("utf-8")
         assert not re.search(r'<(script|link|img)[^>]*(src|href)="(https?:)?//', text)
-    assert "<math" in (tmp_path / "extending" / "index.html").read_text("utf-8")
+    assert "<math" in (tmp_path / "check" / "index.html").read_text("utf-8")
