@@ -90,7 +90,7 @@ def curve_fit_batch(
 
     The answers are those of `curve_fit` for each curve. The data are read a chunk at a
     time, so they may be memory-mapped. A curve that cannot be fitted, as with a NaN or
-    a negative count, has a status that says so, and harms no other.
+    a negative count, has the status `NOT_FINITE`, and harms no other.
 
     Args:
         model: As in `curve_fit`, for one curve.

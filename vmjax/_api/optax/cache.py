@@ -47,7 +47,8 @@ def drop_cached_value(state: S) -> S:
 
     Call it whenever the objective changes: a new batch, new collocation points, a
     new penalty. The curvature learnt so far stays, as do the state's structure
-    and dtypes, and it works under `jit`.
+    and dtypes, and it works under `jit`. An Optax state that had `stopped` says so
+    until its next update.
 
     Args:
         state: The state of `as_optax`, or of any chain or wrapper around it. Or that
