@@ -69,7 +69,7 @@ def leaps_onto_a_plateau(point: Point, trial: Point) -> Array:
     """Whether some variable moves by over its size, and so loses its influence.
 
     Without a trust region nothing restrains it, and no derivative would lead back. A
-    shorter step passes, so a minimum that does lie there is still reached.
+    shorter step passes, so the search goes on, though along the plateau's edge slowly.
     """
     before, after = (row_norms(p.local.jacobian) for p in (point, trial))
     leaps = (abs(trial.x - point.x) > abs(point.x)) & (point.x != 0)
